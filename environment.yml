@@ -1,0 +1,13 @@
+name: mdpnas
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.10
+  - numba>=0.59
+  - numpy>=1.26
+  - scipy>=1.13
+  - matplotlib>=3.8
+  - jupyter
+  - pip
+  - pip:
+      - -e .[test]
