@@ -92,6 +92,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _MAX_ENTRIES = 10**7  # of S * A * S: the tables are dense
 _MAX_STEPS = 10**15  # counts stay exact as floats
 _ROUNDING = 64 * sys.float_info.epsilon  # allowance for rounding, relative to the values
+_TIE = 16 * _ROUNDING  # a gap this small, relative to the values, is a tie
 
 
 def _kernel(function: _Function, **options: Any) -> _Function:
@@ -116,7 +117,7 @@ def _floats(name: str, value: Any) -> _Array:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
@@ -131,9 +132,10 @@ def _require(name: str, values: _Array, good: _Array, need: str) -> None:
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not good(float(value)):
-        raise ValueError(f"{name} must be {need}, got {value!r}")
-    return float(value)
+    with contextlib.suppress(OverflowError):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and good(float(value)):
+            return float(value)
+    raise ValueError(f"{name} must be {need}, got {value!r}")
 
 
 def _whole(name: str, value: Any, low: float = 1, high: float = _MAX_STEPS) -> int:
@@ -572,7 +574,7 @@ def policy_iteration(mdp: MDP) -> Plan:
     """
     P = _model(mdp)._onward
     policy, values, q = _solve(P, np.where(mdp.available, mdp.R, -np.inf), mdp.gamma)
-    gaps = _gaps(q, policy)
+    gaps = np.maximum(q[np.arange(len(q)), policy][:, None] - q, 0)
     variances = _variances(P, values, mdp.terminated is not None)
     return Plan(policy + mdp.first_action, values, q, gaps, variances)
 
@@ -603,10 +605,6 @@ def _solve(
         policy, best = None, total
 
 
-def _gaps(q: _Array, policy: _Array) -> _Array:
-    return np.maximum(q[np.arange(len(q)), policy][:, None] - q, 0)
-
-
 @partial(_kernel, fastmath={"reassoc", "contract"})
 def _variances(P: _Array, values: _Array, episodic: bool) -> _Array:
     """Return the variance of the next value. In an episode, a row's missing mass is worth 0."""
@@ -623,18 +621,13 @@ def _variances(P: _Array, values: _Array, episodic: bool) -> _Array:
     return variances
 
 
-def _tie(gaps: _Array, policy: _Array, values: _Array) -> tuple[int, int] | None:
-    """Find a pair off the policy whose gap is lost in rounding."""
-    tied = gaps <= 16 * _ROUNDING * abs(values).max()
-    tied[np.arange(len(gaps)), policy] = False
-    return divmod(int(tied.argmax()), gaps.shape[1]) if tied.any() else None
-
-
 def _require_unique(mdp: MDP, states: _Array) -> Plan:
     plan = policy_iteration(mdp)
-    policy = plan.policy[states] - mdp.first_action
-    if tie := _tie(plan.gaps[states], policy, plan.values):
-        s, a = states[tie[0]], tie[1] + mdp.first_action
+    tied = plan.gaps <= _TIE * abs(plan.values).max()
+    tied[np.arange(len(tied)), plan.policy - mdp.first_action] = False
+    if tied[states].any():
+        row, a = np.argwhere(tied[states])[0]
+        s, a = states[row], a + mdp.first_action
         cause = "all rewards are zero, so " if not mdp.R[mdp.available].any() else ""
         raise ValueError(
             f"{cause}the optimal policy is not unique: actions {plan.policy[s]} and {a} are tied "
@@ -811,20 +804,32 @@ def hardness(mdp: MDP) -> tuple[_Array, float]:
 
 
 def _terms(mdp: MDP) -> tuple[_Array, float, _Array]:
-    plan = _require_unique(mdp, np.arange(mdp.n_states))
-    return *_hardness(plan.policy, plan.values, plan.gaps, plan.variances, mdp.gamma), plan.policy
+    plan, H = _require_unique(mdp, np.arange(mdp.n_states)), np.zeros(mdp.R.shape)
+    H_star = _hardness(plan.policy, plan.values, plan.q_values, plan.variances, mdp.gamma, H)
+    return H, H_star, plan.policy
 
 
+@_kernel
 def _hardness(
-    policy: _Array, values: _Array, gaps: _Array, variances: _Array, gamma: float
-) -> tuple[_Array, float]:
-    optimal, span = (np.arange(len(policy)), policy), float(values.max() - values.min())
-    gaps = gaps.copy()
-    gaps[optimal] = np.inf
-    H = 2 / gaps**2 + np.maximum(16 * variances / gaps**2, 6 * (span / gaps) ** (4 / 3))
-    d, variance = float(gaps.min()) * (1 - gamma), float(variances[optimal].max())
-    T4 = min(27 / (d**2 * (1 - gamma)), max(16 * variance / d**2, 6 * (span / d) ** (4 / 3)))
-    return H, len(policy) * (2 / d**2 + T4)
+    policy: _Array, values: _Array, q: _Array, variances: _Array, gamma: float, H: _Array
+) -> float:
+    """Fill `H` off the policy, and return H*, which is infinite if the policy is tied."""
+    top, bottom, least, variance = -math.inf, math.inf, math.inf, 0.0
+    for s in range(len(q)):
+        top, bottom = max(top, values[s]), min(bottom, values[s])
+        variance = max(variance, variances[s, policy[s]])
+    for s in range(len(q)):
+        for a in range(q.shape[1]):
+            if a != policy[s]:
+                gap = q[s, policy[s]] - q[s, a]
+                by_span = 6 * ((top - bottom) / gap) ** (4 / 3)
+                H[s, a] = 2 / gap**2 + max(16 * variances[s, a] / gap**2, by_span)
+                least = min(least, gap)
+    if least <= _TIE * top:
+        return math.inf
+    d = least * (1 - gamma)
+    T4 = max(16 * variance / d**2, 6 * ((top - bottom) / d) ** (4 / 3))
+    return len(q) * (2 / d**2 + min(27 / (d**2 * (1 - gamma)), T4))
 
 
 def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> _Array:
@@ -878,24 +883,24 @@ def _pivot(
     for j in range(n):
         size = max(size, abs(need[j]))
     for _ in range(budget):
-        leaving, worst, sign = -1, 0.0, 0.0
+        leaving, worst, sign, noise = -1, _ROUNDING * size, 0.0, 0.0
         for i in range(n):  # the steepest edge: the most infeasible row, for its length
             x = length = 0.0
             for j in range(n):
                 x += inverse[i, j] * need[j]
                 length += inverse[i, j] * inverse[i, j]
             score = (abs(x) if basis[i] < 0 else -x) / math.sqrt(length)
-            if score > max(worst, _ROUNDING * size):
+            if score > worst:
                 leaving, worst, sign = i, score, math.copysign(1.0, x)
+                noise = _ROUNDING * math.sqrt(length)
         if leaving < 0:
             return True
         limit = math.inf
         for z in range(n_pairs):
-            slope = scale = 0.0
+            slope = 0.0
             for j in range(n):
                 slope += flow[z, j] * inverse[leaving, j]
-                scale += abs(flow[z, j] * inverse[leaving, j])
-            row[z] = sign * slope if abs(slope) > 1e3 * _ROUNDING * scale else 0.0
+            row[z] = sign * slope if abs(slope) > noise else 0.0
             if row[z] > 0:
                 limit = min(limit, (costs[z] + 1e-10) / row[z])
         entering, steepest = -1, 0.0
@@ -938,13 +943,18 @@ class _Router:
         n_pairs, n = self.flow.shape
         self.inverse, self.basis, self.costs = np.eye(n), np.full(n, -1), np.ones(n_pairs)
 
-    def route(self, demand: _Array) -> None:
-        """Solve for `demand`, in chunks short enough for Ctrl-C."""
-        self.demand, chunk = demand, 1 + 10**8 // (self.flow.size + 1000)
-        need = -demand.dot(self.flow)
-        for _ in range(1 + 100 * len(need) // chunk):  # far beyond need, unless rounding cycles
+    def route(self, demand: _Array, careful: bool = False) -> None:
+        """Solve for `demand`. If `careful`, invert each basis afresh, so no error carries over."""
+        self.demand, need = demand, -demand.dot(self.flow)
+        chunk = 1 if careful else 1 + 10**8 // (self.flow.size + 1000)  # short enough for Ctrl-C
+        for _ in range(1 + 20 * len(need) // chunk):  # far beyond need, unless rounding cycles
             if _pivot(self.flow, self.inverse, self.basis, self.costs, need, chunk):
                 break
+            if careful:
+                columns = np.where(self.basis < 0, np.eye(len(need)), self.flow[self.basis].T)
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    self.inverse = np.linalg.inv(columns)
+                self.costs = np.maximum(1 - self.flow.dot(self.potential()), 0)
 
     def visits(self) -> _Array:
         """Return the solution."""
@@ -1002,15 +1012,13 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
     _option("method", method, "exact", "subgradient")
     mdp = _paper_model(mdp)
     P = _walk(mdp, communicating=not generative)[1]
-    H, H_star, policy = terms = _terms(mdp)
+    H, H_star, _ = terms = _terms(mdp)
     if generative:
         weights, floor = _generative_weights(*terms), (H.sum() ** 0.5 + H_star**0.5) ** 2
     else:
-        weights, floor = _exact_weights(P, *terms)
-        if (abs(np.tensordot(weights, P) / weights.sum(1) - 1) > 1e-9).any():
-            weights = _occupancy(P, _rows(weights))  # tiny flows were lost in rounding
+        weights, floor = _checked_weights(P, terms)
         if method == "subgradient" and H_star:  # the exact method only supplies the proof
-            weights = _subgradient_weights(P, H, H_star, policy)
+            weights = _subgradient_weights(P, *terms)
     value = _upper_bound(*terms, weights)
     gap = max(1 - float(floor) / value, 0.0) if value else 0.0
     return Allocation(weights, _rows(weights), value, gap)
@@ -1032,7 +1040,9 @@ def _generative_weights(H: _Array, H_star: float, policy: _Array) -> _Array:
     return weights / weights.sum()
 
 
-def _exact_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> tuple[_Array, float]:
+def _exact_weights(
+    P: _Array, H: _Array, H_star: float, policy: _Array, *, careful: bool = False
+) -> tuple[_Array, float]:
     """Return the oracle weights, and a lower bound on U_o.
 
     U_o is the least sum of navigable visits n >= u H + v G, where G is H* / S on the optimal
@@ -1045,7 +1055,7 @@ def _exact_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> tuple
     a, b = demands.sum(1).tolist()
     ratio, cuts = math.sqrt(b / a) if a else 1.0, {}
     for _ in range(100):
-        router.route(ratio * demands[0] + demands[1])
+        router.route(ratio * demands[0] + demands[1], careful)
         detours = router.flow.dot(router.potential())
         prices = 1 - detours / detours.max(initial=1)  # never negative, whatever the rounding
         a, b = demands.dot(prices).tolist()
@@ -1064,6 +1074,19 @@ def _exact_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> tuple
         ratio = min(max(math.sqrt(b / a) if a else math.inf, ratio / 100), ratio * 100)
     visits = router.visits().reshape(H.shape)
     return visits / visits.sum(), floor
+
+
+def _checked_weights(P: _Array, terms: tuple[_Array, float, _Array]) -> tuple[_Array, float]:
+    """Run `_exact_weights`, and mend what rounding does where some state is very hard to reach."""
+    candidates, floor = [], 0.0
+    for careful in (False, True):
+        weights, proven = _exact_weights(P, *terms, careful=careful)
+        if (abs(np.einsum("sa,sax->x", weights, P) / weights.sum(1) - 1) > 1e-9).any():
+            weights = _occupancy(P, _rows(weights))
+        candidates.append((_upper_bound(*terms, weights), careful, weights))
+        if min(candidates)[0] <= (floor := max(floor, proven)) * (1 + 1e-7):
+            break
+    return min(candidates)[2], floor
 
 
 def _subgradient_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> _Array:
@@ -1256,7 +1279,7 @@ class _Search:
         other = MDP(laws[..., :-2], np.minimum(laws[..., -1], 1 - 1e-15), self.mdp.gamma)
         plan = policy_iteration(other)
         regret = plan.gaps[np.arange(len(laws)), self.policy].max()
-        return other if regret > 16 * _ROUNDING * plan.values.max() else None
+        return other if regret > _TIE * plan.values.max() else None
 
 
 # ======================================================================================
@@ -1419,32 +1442,47 @@ def transition_kl(counts: ArrayLike, P: ArrayLike) -> float:
     return _kl_sum(n.reshape(-1, n.shape[2]), laws.reshape(-1, n.shape[2]))
 
 
-class _PaperRule:
-    """The paper's test, t / U(empirical MDP, visits / t) >= beta_r + beta_p, on one tally."""
+@_kernel
+def _estimate(tally: _Array, visits: _Array, P: _Array, R: _Array) -> None:
+    """Fill in the empirical MDP. An untried pair leads anywhere, and pays nothing."""
+    for s in range(len(P)):
+        for a in range(P.shape[1]):
+            for x in range(len(P)):
+                visits[s, a] += tally[0, s, a, x]
+            for x in range(len(P)):
+                P[s, a, x] = tally[0, s, a, x] / visits[s, a] if visits[s, a] else 1 / len(P)
+                R[s, a] += P[s, a, x] * tally[1, s, a, x]
 
-    def __init__(self, tally: _Array, gamma: float, delta: float, generative: bool) -> None:
-        counts = tally[0, :, :, :-1]
-        self.visits = counts.sum(-1)
-        untried = self.visits == 0
-        self.P = (counts + untried[..., None] / len(counts)) / (self.visits + untried)[..., None]
-        R = np.einsum("sax,sax->sa", self.P, tally[1, :, :, :-1])
-        self.policy, self.values, q = _solve(self.P, R, gamma)
+
+class _PaperRule:
+    """The paper's test, t / U(empirical MDP, visits / t) >= beta_r + beta_p, on one tally.
+
+    `guess` is a policy for policy iteration to start from.
+    """
+
+    def __init__(
+        self, tally: _Array, gamma: float, delta: float, generative: bool, guess: _Array
+    ) -> None:
+        self.generative, (S, A) = generative, tally.shape[1:3]
+        self.P, (self.visits, R, H) = np.empty((S, A, S)), np.zeros((3, S, A))
+        _estimate(tally, self.visits, self.P, R)
+        self.policy, values, q = _solve(self.P, R, gamma, guess)
+        H_star = _hardness(self.policy, values, q, _variances(self.P, values, False), gamma, H)
         level = math.log(2) - math.log(delta)
         self.threshold = _reward_threshold(self.visits, level)
         self.threshold += _transition_threshold(self.visits, level)
-        self.terms, self.statistic, gaps = None, 0.0, _gaps(q, self.policy)
+        self.terms, self.statistic = None, 0.0
         # The paper assumes neither a tie nor a cut. Never stop on one, and keep exploring.
-        if not _tie(gaps, self.policy, self.values) and (generative or not _cut_off(self.P)):
-            variances = _variances(self.P, self.values, False)
-            self.terms = *_hardness(self.policy, self.values, gaps, variances, gamma), self.policy
+        if H_star < math.inf and (generative or not _cut_off(self.P)):
+            self.terms = H, H_star, self.policy
             self.statistic = 1 / (_upper_bound(*self.terms, self.visits) or sys.float_info.min)
         self.stop = self.statistic >= self.threshold
 
-    def weights(self, generative: bool) -> _Array:
+    def weights(self) -> _Array:
         """Return the oracle allocation of the empirical MDP."""
         if self.terms is None:
             return np.ones(self.visits.shape)
-        if generative:
+        if self.generative:
             return _generative_weights(*self.terms)
         return _exact_weights(self.P, *self.terms)[0]
 
@@ -1521,7 +1559,7 @@ class _BernsteinRule:
         nodes = np.flatnonzero(np.append(seen, end_reward is not None))
         k, size, A = self.n_seen, len(nodes), available.shape[1]
         counts, means, squares = table = np.zeros((3, size, A, size))
-        table[:, :k] = tally[:, seen][..., nodes]
+        table[:, :k] = (tally if self.complete else tally[:, seen]).take(nodes, -1)
         self.visits, self.available = counts.sum(-1), np.zeros((size, A), bool)
         self.available[:k], self.available[k:, 0] = available[seen], True
         self.P = P = _rows(counts)
@@ -1817,7 +1855,7 @@ class _Simulator:
         """Draw the rewards of the counted transitions."""
         wins = _binomial(self.rng, counts, self.chance)
         gain = self.prize * (wins / np.maximum(counts, 1))
-        return np.array([counts, self.low + gain, self.prize * gain * (counts - wins)])
+        return np.array([counts, self.low + gain, self.prize * gain * (counts - wins)], order="C")
 
     def generate(self, weights: _Array, steps: int) -> _Array:
         """Count the outcomes of pairs drawn independently, as a generative model allows."""
@@ -2003,6 +2041,7 @@ class _Memory(NamedTuple):
     seen: _Array  # which states have occurred
     stale: _Array  # the visits when a new state last appeared
     starts: _Array  # how often each state followed a reset
+    guess: _Array  # the best policy at the paper's rule's last check
     oracle: _Array  # the policy that the last update aimed at
     oracle_sum: _Array  # its sum over the time steps before that update
     behaviour: _Array  # the policy being played
@@ -2112,10 +2151,18 @@ class Agent:
         self._rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
         self._history: list[tuple[Any, ...]] = []
         self._pending: list[tuple[int, int, float, int, bool]] = []
-        (S, A), uniform = self._allowed.shape, self._normalised(1.0 * self._allowed)
-        blank = np.zeros((3, S, A, S + 1)), np.zeros(S, bool), np.zeros((S, A)), np.zeros(S)
-        self._memory = _Memory(*blank, uniform, 0 * uniform, uniform)._replace(
-            due=self.update_every or S * A, done=self._trivial
+        (S, A), self._uniform = self._allowed.shape, self._normalised(1.0 * self._allowed)
+        self._memory = _Memory(
+            tally=np.zeros((3, S, A, S + 1)),
+            seen=np.zeros(S, bool),
+            stale=np.zeros((S, A)),
+            starts=np.zeros(S),
+            guess=np.zeros(S, np.int64),
+            oracle=self._uniform,
+            oracle_sum=np.zeros((S, A)),
+            behaviour=self._uniform,
+            due=self.update_every or S * A,
+            done=self._trivial,
         )
         self._choices: tuple[_Array | None, list[list[float]]] = None, []
 
@@ -2270,22 +2317,25 @@ class Agent:
         vars(self).update(_memory=memory, _pending=[])  # one call, so Ctrl-C cannot split it
         if memory.steps < memory.due:
             return
-        t, visits, test = memory.steps, memory.tally[0].sum(-1), self._test(memory, self.rule)
+        t, test = memory.steps, self._test(memory, self.rule)
         self._history = _logged(self._history, memory, test)
-        if (tried := int(np.count_nonzero(visits))) > memory.tried:
-            memory = memory._replace(tried=tried, discovered=t)
         # Go a small part of the way that seems to be left, and 1% near the stop.
         left = test.threshold / max(test.statistic, 1e-9) - 1
         length = t * min(max(0.02 * left, 0.01), 0.5)
-        if self.rule == "bernstein":  # its statistic jumps, and new pairs change its aim
-            length = min(length, max(visits.size, (t - memory.discovered) / 5))
+        if isinstance(test, _PaperRule):
+            memory = memory._replace(guess=test.policy)
+        else:  # this statistic jumps, and each new pair changes where to go
+            if (tried := int(np.count_nonzero(test.visits))) > memory.tried:
+                memory = memory._replace(tried=tried, discovered=t)
+            length = min(length, max(self._allowed.size, (t - memory.discovered) / 5))
         length = self.update_every or max(int(length), 1)
         memory = memory._replace(due=t + length, done=test.stop or self._trivial)
         self._memory = self._navigate(memory, test, length)
 
     def _test(self, memory: _Memory, rule: str) -> _Rule:
         if rule == "paper":
-            return _PaperRule(memory.tally, self.gamma, self.delta, self.navigation == "generative")
+            generative = self.navigation == "generative"
+            return _PaperRule(memory.tally, self.gamma, self.delta, generative, memory.guess)
         low, high = self._scale
         return _BernsteinRule(
             memory.tally,
@@ -2303,19 +2353,18 @@ class Agent:
 
     def _navigate(self, memory: _Memory, test: _Rule, length: int) -> _Memory:
         """Choose the policy of the next `length` steps, by D- or C-Navigation."""
-        t, uniform = memory.steps, self._normalised(1.0 * self._allowed)
         if self.navigation == "uniform":
             return memory
         if isinstance(test, _PaperRule):
-            oracle = self._normalised(test.weights(self.navigation == "generative"))
+            oracle = self._normalised(test.weights())
         else:
             oracle = self._normalised(self._bernstein_weights(memory, test))
-        # Each step since the last update had the old oracle policy.
+        t = memory.steps  # each step since the last update had the old oracle policy
         oracle_sum = memory.oracle_sum + (t - max(memory.updated, 1)) * memory.oracle
         target, epsilon = oracle, t**-self.exploration
         if self.navigation == "C":  # the Cesaro mean as it will stand in the middle of the block
             target = self._normalised(oracle_sum + (length + 1) / 2 * oracle)
-        behaviour = epsilon * uniform + (1 - epsilon) * target
+        behaviour = epsilon * self._uniform + (1 - epsilon) * target
         return memory._replace(oracle=oracle, oracle_sum=oracle_sum, behaviour=behaviour, updated=t)
 
     def _bernstein_weights(self, memory: _Memory, test: _BernsteinRule) -> _Array:
@@ -2495,13 +2544,23 @@ def _logged(history: list[tuple[Any, ...]], memory: _Memory, test: _Rule) -> lis
 
 
 def _merged(memory: _Memory, batch: _Array) -> _Memory:
-    """Add a tally to `memory`, by Chan's update, which never subtracts two large sums."""
-    old, shift = memory.tally, batch[1] - memory.tally[1]
-    tally = old + batch
-    step = shift * batch[0] / np.maximum(tally[0], 1)
-    tally[1] = old[1] + step
-    tally[2] += old[0] * shift * step
-    return memory._replace(tally=tally, steps=memory.steps + int(batch[0].sum()))
+    """Add `memory`'s tally into `batch`, and return a memory that holds the sum."""
+    steps = _merge(memory.tally.reshape(3, -1), batch.reshape(3, -1))
+    return memory._replace(tally=batch, steps=memory.steps + steps)
+
+
+@_kernel
+def _merge(old: _Array, new: _Array) -> int:
+    """Add one tally into another by Chan's update, which never subtracts two large sums."""
+    steps = 0
+    for i in range(old.shape[1]):
+        steps += int(new[0, i])
+        shift = new[1, i] - old[1, i]
+        move = shift * new[0, i] / max(old[0, i] + new[0, i], 1.0)
+        new[0, i] += old[0, i]
+        new[1, i] = old[1, i] + move
+        new[2, i] += old[2, i] + old[0, i] * shift * move
+    return steps
 
 
 def _exploration(exploration: Any, m: Any, rule: str, n_states: int) -> float:
