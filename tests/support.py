@@ -1,0 +1,85 @@
+"""Instances, and slow independent solvers, that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+import mdpnas
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = json.loads((ROOT / "tests/reference.json").read_text())
+INSTANCES = REFERENCE["instances"]
+LIVE_LAKE = [0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14]
+
+
+def instance(name):
+    entry = INSTANCES[name]
+    return mdpnas.MDP(entry["P"], entry["R"], entry["gamma"])
+
+
+def table_values(env, gamma, policy=None):
+    """Plain value iteration on a Gymnasium table: the optimal values, or a policy's."""
+    table = env.unwrapped.P
+    values = dict.fromkeys(table, 0.0)
+    while True:
+        new = {
+            s: max(
+                sum(p * (r + gamma * values[x] * (not end)) for p, x, r, end in table[s][a])
+                for a in (table[s] if policy is None else [policy[i]])
+            )
+            for i, s in enumerate(table)
+        }
+        if max(abs(new[s] - values[s]) for s in table) < 1e-11:
+            return np.array(list(new.values()))
+        values = new
+
+
+def true_loss(env, gamma, result):
+    losses = table_values(env, gamma) - table_values(env, gamma, result.policy)
+    return losses[result.visits.any(1)].max()
+
+
+def imbalance(mdp, weights):
+    return abs(np.einsum("sa,sax->x", weights, mdp.P) - weights.sum(1)).max()
+
+
+def same(first, second):
+    return (
+        np.array_equal(first.counts, second.counts)
+        and np.array_equal(first.model.R, second.model.R)
+        and all(map(np.array_equal, first.history, second.history))
+        and repr(first) == repr(second)
+    )
+
+
+class Space:
+    def __init__(self, n, start=0):
+        self.n, self.start = n, start
+
+
+class Corridor:
+    """A live environment with no table: go right to the exit, or collect crumbs at the start."""
+
+    def __init__(self, first_state=0, first_action=0, limit=7, fail_at=None, error=RuntimeError):
+        self.observation_space, self.action_space = Space(4, first_state), Space(2, first_action)
+        self.limit, self.fail_at, self.error, self.steps, self.over = limit, fail_at, error, 0, True
+
+    def reset(self, seed=None):
+        if seed is not None:
+            self.rng = np.random.default_rng(seed)
+        self.cell, self.clock, self.over = 0, 0, False
+        return self.observation_space.start, {}
+
+    def step(self, action):
+        assert not self.over, "stepped without a reset"
+        if self.steps == self.fail_at:
+            self.fail_at = None
+            raise self.error("the cable came out")
+        right = {0: False, 1: True}[action - self.action_space.start]
+        self.cell = self.cell + (self.rng.random() < 0.9) if right else 0
+        self.steps, self.clock = self.steps + 1, self.clock + 1
+        terminated, truncated = self.cell == 3, self.clock == self.limit
+        self.over = terminated or truncated
+        reward = 5.0 if terminated else 0.0 if right else -1.0
+        return self.cell + self.observation_space.start, reward, terminated, truncated, {}

@@ -1,0 +1,144 @@
+"""Live environments, and the agent in a loop of the user's."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import LIVE_LAKE, Corridor, Space, true_loss
+
+import mdpnas
+from mdpnas import Agent, resume, run
+
+CORRIDOR = {"gamma": 0.7, "reward_range": (-1, 5), "rule": "bernstein", "seed": 0}
+LAKE = {"gamma": 0.95, "reward_range": (0, 1), "rule": "bernstein", "epsilon": 0.05, "seed": 0}
+
+
+class Blind:
+    """Only reset, step and the spaces: reading anything else fails."""
+
+    def __init__(self, env):
+        self.reset, self.step = env.reset, env.step
+        self.observation_space, self.action_space = env.observation_space, env.action_space
+
+
+def test_frozen_lake():
+    env = gym.make("FrozenLake-v1")
+    result = run(Blind(env), states=LIVE_LAKE, max_steps=5 * 10**6, **LAKE)
+    assert result.stopped and true_loss(env, 0.95, result) - 1e-9 <= result.loss_bound <= 0.05
+
+
+def test_without_declared_states_it_stops_later():
+    env, options = gym.make("FrozenLake-v1", desc=["SFH", "FFG"]), {**LAKE, "gamma": 0.8}
+    declared, undeclared = run(env, states={0, 1, 3, 4}, **options), run(env, **options)
+    assert declared.stopped and undeclared.stopped and declared.steps < undeclared.steps
+    assert true_loss(env, 0.8, undeclared) <= 0.05
+    assert undeclared.unseen.tolist() == [2, 5] and "states seen" in undeclared.reason
+
+
+@pytest.mark.parametrize("limit", [3, 7])  # at 3, every exit is terminated and truncated at once
+@pytest.mark.parametrize(("first_state", "first_action"), [(0, 0), (-2, 7)])
+def test_truncation_and_the_users_numbers(first_state, first_action, limit):
+    env = Corridor(first_state, first_action, limit)
+    result = run(env, states=np.arange(3) + first_state, **CORRIDOR)
+    assert result.stopped and result.steps == env.steps
+    assert result.policy[:3].tolist() == [first_action + 1] * 3
+    ends = result.visits - result.counts.sum(-1)
+    assert ends.sum() == ends[2, 1] > 0  # a time limit is not an end
+    assert mdpnas.policy_iteration(result.model).values[2] == pytest.approx(4.5 / 0.93, abs=0.3)
+
+
+def test_an_endless_environment_that_only_a_reset_brings_back():
+    class Slide:
+        observation_space = action_space = Space(2)
+
+        def reset(self, seed=None):
+            self.state, self.clock = 0, 0
+            return 0, {}
+
+        def step(self, action):
+            reward, self.state, self.clock = action == self.state, 1, self.clock + 1
+            return 1, reward, False, self.clock == 10, {}
+
+    result = run(Slide(), gamma=0.5, reward_range=(0, 1), rule="bernstein", episodic=False, seed=0)
+    assert result.stopped and result.policy.tolist() == [0, 1] and result.steps < 3000
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_an_interrupted_run_keeps_every_sample_and_goes_on(error):
+    env = Corridor(fail_at=123, error=error)
+    with pytest.raises(error, match="cable") as caught:
+        run(env, **CORRIDOR)
+    assert caught.value.agent.result().visits.sum() == 123
+    result = resume(caught.value.agent, env)
+    assert result.stopped and result.steps == env.steps
+
+
+@pytest.mark.parametrize("method", ["_row", "_count", "_test", "_navigate"])
+def test_ctrl_c_inside_the_agent_neither_loses_nor_repeats_a_sample(method, monkeypatch):
+    env, original, fired = Corridor(), getattr(Agent, method), []
+
+    def interrupted(*arguments):
+        if env.steps > 50 and not fired:
+            fired.append(True)
+            raise KeyboardInterrupt
+        return original(*arguments)
+
+    monkeypatch.setattr(Agent, method, interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(env, **CORRIDOR)
+    assert caught.value.agent.result().visits.sum() == env.steps
+    assert resume(caught.value.agent, env).steps == env.steps
+
+
+def test_a_spent_budget_can_be_extended():
+    for problem, options in [(Corridor(), CORRIDOR), (mdpnas.river_swim(), {"seed": 0})]:
+        first = run(problem, max_steps=200, **options)
+        second = resume(first.agent, problem)
+        assert not first.stopped and first.steps == 200 == first.visits.sum()
+        assert second.stopped and (second.visits >= first.visits).all()
+    with pytest.raises(ValueError, match=r"the agent's gamma is 0\.95, but the problem's is 0\.9"):
+        resume(first.agent, mdpnas.river_swim(gamma=0.9))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"reward": 5.5}, r"reward must be a number in reward_range \[-1, 5\], got 5.5"),
+        ({"reward": np.nan}, "reward.*nan"),
+        ({"reward": None}, "reward.*None"),
+        ({"state": 3}, "state must be among the declared states, got 3"),
+        ({"state": -1}, "state.*got -1"),
+        ({"state": (0, {})}, "state"),
+        ({"state": 0.5}, "state.*got 0.5"),
+        ({"action": 2}, "action.*got 2"),
+        ({"state": 1, "action": 0}, "action must be available in state 1"),
+        ({"next_state": 3}, "next_state.*got 3"),
+        ({"next_state": 4, "terminated": True}, "next_state.*got 4"),
+        ({"terminated": np.nan}, "terminated is nan"),
+    ],
+)
+def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
+    available = [[1, 1], [0, 1], [1, 1], [1, 1]]
+    agent = Agent(4, 2, 0.7, reward_range=(-1, 5), states=[0, 1, 2], available=available)
+    agent.observe(np.int8(0), 1.0, np.float32(2), np.array(1))
+    with pytest.raises(ValueError, match=message):
+        agent.observe(**{"state": 0, "action": 1, "reward": 0, "next_state": 1, **change})
+    assert agent.steps == 1 == agent.result().counts[0, 1, 1] and agent.act(1) == 1
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (Corridor(), {"rule": "bernstein"}, "needs gamma= and reward_range="),
+        (Corridor(), {**CORRIDOR, "rule": "paper"}, "bernstein"),
+        (Corridor(), {**CORRIDOR, "episodic": False}, "declared not to end"),
+        (Corridor(), {**CORRIDOR, "states": [0, 1]}, "next_state.*declared.*got 2"),
+        (Corridor(), {**CORRIDOR, "states": [0, 9]}, r"states\[1\] is 9"),
+        (Corridor(), {**CORRIDOR, "navigation": "generative"}, "needs an MDP"),
+        (Corridor(), {**CORRIDOR, "engine": "leap"}, "needs an MDP"),
+        (gym.make("CartPole-v1"), CORRIDOR, "observation_space must be Discrete"),
+        ("FrozenLake-v1", CORRIDOR, "problem must be an MDP"),
+    ],
+)
+def test_a_wrong_setup_is_explained(problem, options, message):
+    with pytest.raises(ValueError, match=message):
+        run(problem, **options)

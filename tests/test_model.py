@@ -1,0 +1,118 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import INSTANCES
+
+import mdpnas
+from mdpnas import MDP
+
+BASE = mdpnas.random_mdp(3, 2, seed=0)
+P, R = BASE.P, BASE.R
+
+
+def changed(table, place, value):
+    table = table.copy()
+    table[place] = value
+    return table
+
+
+@pytest.mark.parametrize("name", INSTANCES)
+def test_built_in_instances_are_the_reference_ones(name):
+    if name.startswith("random"):
+        mdp = mdpnas.random_mdp(seed=int(name[7:]))
+    else:
+        mdp = mdpnas.river_swim(stochastic="stochastic" in name)
+    np.testing.assert_allclose(mdp.P, INSTANCES[name]["P"], atol=1e-15)
+    np.testing.assert_array_equal(mdp.R, INSTANCES[name]["R"])
+    assert mdp.gamma == INSTANCES[name]["gamma"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"P": P[0]}, r"P must have the shape \(S, A, S\), got \(2, 3\)"),
+        ({"P": P.swapaxes(0, 1)}, "swapped.*from_mdptoolbox"),
+        ({"P": P.swapaxes(1, 2)}, "swapped"),
+        ({"P": P.swapaxes(0, 2)}, r"sum of P\[0, 0\].*swapped"),
+        ({"P": np.zeros((0, 2, 0))}, "shape"),
+        ({"P": [[[1.0]], [[0.5, 0.5]]]}, "P must"),
+        ({"P": [[[0.5, 0.5]], [[1.0]]], "R": [[0], [0]]}, "P must be a rectangular array"),
+        ({"P": P + 0j}, "complex"),
+        ({"P": None}, "P must"),
+        ({"P": changed(P, (1, 0, 2), np.nan)}, r"P\[1, 0, 2\] is nan"),
+        ({"P": changed(P, (2, 1), [1.5, -0.5, 0])}, r"P\[2, 1, 1\] is -0.5"),
+        ({"P": changed(P, (2, 1), [0.5, 0.25, 0])}, r"sum of P\[2, 1\] is 0.75"),
+        ({"P": changed(P, 1, 0)}, "state 1 has no available action"),
+        ({"R": R.T}, "R must have the shape.*swapped"),
+        ({"R": changed(R, (0, 1), np.nan)}, r"R\[0, 1\] is nan"),
+        ({"R": changed(R, (0, 1), np.inf), "bernoulli": False}, r"R\[0, 1\] is inf"),
+        ({"R": changed(R, (2, 0), 1.5)}, r"R\[2, 0\] is 1.5.*reward_range"),
+        ({"R": changed(R, (2, 0), -0.1)}, r"R\[2, 0\] is -0.1"),
+        ({"gamma": 1}, "gamma.*got 1"),
+        ({"gamma": -0.1}, "gamma.*got -0.1"),
+        ({"gamma": np.nan}, "gamma.*nan"),
+        ({"gamma": "0.9"}, "gamma"),
+        ({"reward_range": (1, 0)}, "reward_range"),
+        ({"reward_range": (0, np.inf)}, "reward_range"),
+        ({"terminated": [0, 1]}, "terminated must have the shape"),
+        ({"terminated": [0, 2, 0]}, r"terminated\[1\] is 2"),
+        ({"start": 3}, "start.*got 3"),
+        ({"start": [0.5, 0.2, 0.2]}, "sum of start"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        MDP(**{"P": P, "R": R, "gamma": 0.7, **arguments})
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        np.asfortranarray,
+        lambda x: x.astype(np.float32),
+        lambda x: np.repeat(x, 2, -1)[..., ::2],
+        lambda x: x.round(6),
+    ],
+)
+def test_any_layout_gives_the_same_model(convert):
+    mdp = MDP(convert(P), convert(R), np.float32(0.5))
+    np.testing.assert_allclose(mdp.P, P, atol=2e-6)
+    np.testing.assert_allclose(mdp.P.sum(-1), 1, rtol=1e-15)
+    assert mdpnas.run(mdp, seed=0).policy.tolist() == mdpnas.policy_iteration(mdp).policy.tolist()
+
+
+def test_integer_arrays():
+    mdp = MDP(np.array([[[1, 0], [0, 1]]] * 2), np.array([[0, 0], [0, 1]]), 0.5)
+    np.testing.assert_allclose(mdpnas.policy_iteration(mdp).values, [1, 2])
+
+
+def test_the_users_arrays_are_neither_changed_nor_shared():
+    mine = P * (1 + 1e-7), changed(R, (0, 0), -np.inf)
+    copies = [table.copy() for table in mine]
+    mdp = MDP(*mine, 0.7)
+    mdpnas.run(mdp, rule="bernstein", max_steps=1000, seed=0)
+    for table, copy, kept in zip(mine, copies, (mdp.P, mdp.R), strict=True):
+        np.testing.assert_array_equal(table, copy)
+        assert table.flags.writeable and not np.shares_memory(table, kept)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: mdpnas.random_mdp(10**5, 5),
+        lambda: mdpnas.river_swim(10**6),
+        lambda: mdpnas.Agent(10**5, 5, 0.9),
+        lambda: MDP(np.broadcast_to(0.0, (10**5, 2, 10**5)), [[0]], 0.9),
+        lambda: MDP.from_mdptoolbox([np.broadcast_to(0.0, (10**5, 10**5))] * 2, [0], 0.9),
+    ],
+)
+def test_size_limit_comes_before_allocation(build):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="the limit is 10,000,000"):
+            build()
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from quantecon.markov import DiscreteDP
+from support import INSTANCES, instance
+
+import mdpnas
+from mdpnas import MDP, policy_iteration
+
+
+@pytest.mark.parametrize("name", INSTANCES)
+def test_reference_solutions(name):
+    plan, entry = policy_iteration(instance(name)), INSTANCES[name]
+    assert plan.policy.tolist() == entry["policy"]
+    np.testing.assert_allclose(plan.values, entry["values"], rtol=1e-12)
+    assert plan.gaps[plan.gaps > 0].min() == pytest.approx(entry["min_gap"], rel=1e-10)
+
+
+def test_against_quantecon():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        S, A, gamma = rng.integers(1, 20), rng.integers(1, 6), rng.choice([0, 0.5, 0.9, 0.999])
+        mdp = MDP(rng.dirichlet(np.full(S, 0.1), (S, A)), rng.random((S, A)), gamma)
+        peer, plan = DiscreteDP(mdp.R, mdp.P, gamma).solve("pi"), policy_iteration(mdp)
+        np.testing.assert_array_equal(plan.policy, peer.sigma)
+        np.testing.assert_allclose(plan.values, peer.v, rtol=1e-10)
+        np.testing.assert_allclose(plan.q_values, mdp.R + gamma * mdp.P @ peer.v, rtol=1e-10)
+        variances = (mdp.P * (peer.v - (mdp.P @ peer.v)[..., None]) ** 2).sum(-1)
+        np.testing.assert_allclose(plan.variances, variances, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("gamma", [0.5, 0.999999])
+def test_ends_when_every_policy_ties(gamma):
+    for seed in range(20):
+        P = mdpnas.random_mdp(40, 6, seed=seed).P
+        plan = policy_iteration(MDP(P, np.full((40, 6), 0.3), gamma))
+        np.testing.assert_allclose(plan.values, 0.3 / (1 - gamma), rtol=1e-8)
+
+
+def test_long_chain_has_its_closed_form():
+    plan = policy_iteration(mdpnas.river_swim(150, 0.99))
+    np.testing.assert_allclose(plan.values, 100 * 0.99 ** np.arange(149, -1, -1), rtol=1e-11)
+
+
+def test_termination_ends_the_return():
+    mdp = MDP([[[0.5, 0.5]], [[0, 1]]], [[1], [1]], 0.8, terminated=[False, True])
+    plan = policy_iteration(mdp)
+    np.testing.assert_allclose(plan.values, [1 / 0.6, 1])
+    assert plan.variances[0, 0] == pytest.approx(0.25 / 0.36)
+
+
+def test_communication_parameter():
+    assert mdpnas.communication_parameter(mdpnas.river_swim(7)) == 6
+    assert mdpnas.communication_parameter(mdpnas.random_mdp(seed=0)) == 1
+    cycle = np.roll(np.eye(4), 1, 1)[:, None]
+    assert mdpnas.communication_parameter(MDP(cycle, np.zeros((4, 1)), 0.5)) == 4

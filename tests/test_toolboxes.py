@@ -1,0 +1,152 @@
+"""Models from Gymnasium, pymdptoolbox and QuantEcon, against those packages."""
+
+import gymnasium as gym
+import mdptoolbox.example
+import mdptoolbox.mdp
+import numpy as np
+import pytest
+from quantecon.markov import DiscreteDP, random_discrete_dp
+from scipy import sparse
+from support import Space, table_values, true_loss
+
+import mdpnas
+from mdpnas import MDP, policy_iteration, run
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "live"),
+    [
+        ("FrozenLake-v1", {}, 11),
+        ("FrozenLake8x8-v1", {}, 53),
+        ("FrozenLake-v1", {"desc": ["SFH", "FHF", "SFG"], "is_slippery": False}, 5),
+        ("CliffWalking-v1", {}, 37),
+        ("CliffWalkingSlippery-v1", {}, 37),
+        ("Taxi-v4", {}, 400),
+        ("Taxi-v4", {"is_rainy": True}, 400),
+    ],
+)
+def test_gymnasium_values(name, options, live):
+    env = gym.make(name, **options)
+    mdp = MDP.from_gymnasium(env, 0.95)
+    plan = policy_iteration(mdp)
+    np.testing.assert_allclose(plan.values, table_values(env, 0.95), atol=1e-8)
+    np.testing.assert_allclose(plan.values, table_values(env, 0.95, plan.policy), atol=1e-8)
+    assert len(run(mdp, rule="bernstein", epsilon=1, max_steps=0).agent.states) == live
+    if name == "Taxi-v4" and not options:
+        assert plan.values @ mdp.start == pytest.approx(1.73, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "epsilon"),
+    [("FrozenLake-v1", 0.05), ("CliffWalking-v1", 0.5), ("CliffWalkingSlippery-v1", 2)],
+)
+def test_runs_on_gymnasium_tables(name, epsilon):
+    env = gym.make(name)
+    result = run(MDP.from_gymnasium(env, 0.95), rule="bernstein", epsilon=epsilon, seed=0)
+    assert result.stopped and true_loss(env, 0.95, result) - 1e-8 <= result.loss_bound <= epsilon
+
+
+def test_one_successor_with_two_rewards_keeps_both():
+    mdp = MDP.from_gymnasium(gym.make("CliffWalkingSlippery-v1"), 0.95)
+    result = run(mdp, rule="bernstein", epsilon=1e-3, navigation="uniform", max_steps=10**6, seed=0)
+    # UP from the start slips into the wall (-1) or off the cliff (-100), and is back either way.
+    count, _, squares = result.agent._memory.tally[:, 36, 0, 36]
+    assert result.model.R[36, 0] == pytest.approx(-34, abs=1)
+    assert np.sqrt(squares / count) == pytest.approx(0.495, abs=0.001)
+
+
+def test_spaces_that_do_not_start_at_zero():
+    class Shifted:
+        def __init__(self):
+            self.observation_space, self.action_space = Space(2, 10), Space(2, -1)
+            stay, leave = [(1.0, 10, 0.1, False), (0.0, 99, 50, False)], [(1.0, 11, 2, True)]
+            self.P, self.unwrapped = {s: {-1: stay, 0: leave} for s in (10, 11)}, self
+
+    mdp = MDP.from_gymnasium(Shifted(), 0.9)
+    assert policy_iteration(mdp).policy.tolist() == [0, 0] and mdp.reward_range == (0.1, 2)
+    assert run(mdp, rule="bernstein", seed=0).policy[0] == 0
+    assert run(mdp, rule="bernstein", max_steps=5, seed=0).undecided.tolist() == [10]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), abs), "TransformReward"),
+        (lambda: gym.wrappers.NormalizeReward(gym.make("FrozenLake-v1")), "NormalizeReward"),
+        (lambda: gym.make("Taxi-v4", fickle_passenger=True), "fickle_passenger"),
+        (lambda: gym.make("Blackjack-v1"), "no table"),
+    ],
+)
+def test_a_table_that_is_not_the_environment_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        MDP.from_gymnasium(make(), 0.9)
+
+
+def as_objects(layers):
+    array = np.empty(len(layers), object)
+    array[:] = [sparse.csr_matrix(layer) for layer in layers]
+    return array
+
+
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+@pytest.mark.parametrize("pack", [np.array, list, as_objects, lambda x: tuple(as_objects(x))])
+@pytest.mark.parametrize("shape", [(4,), (4, 3), (3, 4, 4)])
+def test_mdptoolbox_layouts(pack, shape):
+    rng = np.random.default_rng(0)
+    P, R = rng.dirichlet(np.ones(4), (3, 4)), rng.normal(0, 5, shape)
+    peer = mdptoolbox.mdp.PolicyIteration(P, R, 0.9)
+    peer.run()
+    plan = policy_iteration(MDP.from_mdptoolbox(pack(P), pack(R) if R.ndim == 3 else R, 0.9))
+    np.testing.assert_allclose(plan.values, peer.V)
+    assert tuple(plan.policy) == peer.policy
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_mdptoolbox_forest(is_sparse):
+    mdp = MDP.from_mdptoolbox(*mdptoolbox.example.forest(is_sparse=is_sparse), 0.9)
+    np.testing.assert_allclose(policy_iteration(mdp).values, [26.244, 29.484, 33.484])
+    assert run(mdp, rule="bernstein", seed=0).policy.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("form", [{}, {"sa_pair": True}, {"sa_pair": True, "sparse": True}])
+def test_quantecon_forms(form):
+    ddp = random_discrete_dp(8, 3, 0.9, k=3, random_state=0, **form)
+    plan, peer = policy_iteration(MDP.from_quantecon(ddp)), ddp.solve("pi")
+    np.testing.assert_allclose(plan.values, peer.v)
+    np.testing.assert_array_equal(plan.policy, peer.sigma)
+
+
+def test_unavailable_actions_in_every_notation():
+    """Puterman's two-state example, whose values have a closed form."""
+    R, Q = [[5, 10], [-1, -np.inf]], [[(0.5, 0.5), (0, 1)], [(0, 1), (0.5, 0.5)]]
+    for mdp in [
+        MDP.from_quantecon(DiscreteDP(R, Q, 0.95)),
+        MDP.from_quantecon(DiscreteDP([5, 10, -1], [*Q[0], Q[1][0]], 0.95, [0, 0, 1], [0, 1, 0])),
+        MDP([Q[0], [(0, 1), (0, 0)]], [[5, 10], [-1, 0]], 0.95, bernoulli=False),
+    ]:
+        plan = policy_iteration(mdp)
+        np.testing.assert_allclose(plan.values, [(5 - 5.5 * 0.95) / (0.525 * 0.05), -20])
+        assert plan.policy.tolist() == [0, 0] and plan.gaps[1, 1] == np.inf
+
+
+RIVER = mdpnas.river_swim()
+
+
+@pytest.mark.parametrize(
+    "call", [run, mdpnas.hardness, mdpnas.oracle_allocation, mdpnas.lower_bound]
+)
+@pytest.mark.parametrize(
+    ("mdp", "cause"),
+    [
+        (MDP(RIVER.P, RIVER.R, 0.9, terminated=[0, 0, 0, 0, 1]), "terminate"),
+        (MDP(RIVER.P, RIVER.R, 0.9, bernoulli=False), "not Bernoulli"),
+        (MDP(np.full((2, 2, 2), 0.5), np.eye(8)[0].reshape(2, 2, 2), 0.9), "next state"),
+        (
+            MDP(RIVER.P, np.where(RIVER.R == 0.05, -np.inf, RIVER.R), 0.9),
+            "0 is unavailable in state 0",
+        ),
+    ],
+)
+def test_the_papers_rule_says_why_it_does_not_apply(call, mdp, cause):
+    with pytest.raises(ValueError, match=f'no guarantee.*{cause}.*rule="bernstein"'):
+        call(mdp)

@@ -1,0 +1,128 @@
+"""The one file, wherever a user puts it."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import nbclient
+import nbformat
+import pytest
+from support import ROOT
+
+# A short call through a kernel. Compiling all of them in every place would take minutes.
+CHECK = "assert {0}.communication_parameter({0}.river_swim()) == 4; print({0}.__file__)"
+
+
+def shell(*command, cwd, **environment):
+    done = subprocess.run(
+        command, cwd=cwd, env={**os.environ, **environment}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def python(code, cwd, **environment):
+    return shell(sys.executable, "-c", code, cwd=cwd, **environment)
+
+
+def test_copied_alone_and_renamed(tmp_path):
+    shutil.copy(ROOT / "mdpnas.py", tmp_path / "best_policy.py")
+    code = """
+import sys
+for name in "mdpnas matplotlib gymnasium quantecon pandas dask".split():
+    sys.modules[name] = None
+import best_policy as m
+print([r.policy.tolist() for r in m.run_many(m.river_swim(), 2, seed=0)])
+"""
+    assert python(code, tmp_path).strip() == str([[1] * 5] * 2)
+
+
+def test_one_cached_file_under_two_names(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    (package / "__init__.py").touch()
+    shutil.copy(ROOT / "mdpnas.py", package / "m.py")
+    for module, folder in [("m", package), ("package.m", tmp_path), ("m", package)]:
+        assert "m.py" in python(f"import {module}; {CHECK.format(module)}", folder)
+    assert list(package.glob("__pycache__/*.nbi"))
+
+
+def test_nowhere_to_write(tmp_path):
+    shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
+    (blocked := tmp_path / "__pycache__").touch()  # root ignores permissions, but not a file
+    tmp_path.chmod(0o555)
+    try:
+        homeless = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CACHE_DIR": ""}
+        assert "m.py" in python(f"import m; {CHECK.format('m')}", tmp_path, **homeless)
+    finally:
+        tmp_path.chmod(0o755)
+
+
+def test_executed_as_text(tmp_path):
+    script = f"exec(open({str(ROOT / 'mdpnas.py')!r}).read()); print(phi(1) > 0)"
+    (tmp_path / "script.py").write_text(script)
+    assert shell(sys.executable, "script.py", cwd=tmp_path) == "True\n"
+
+
+def test_pasted_into_a_notebook_cell(tmp_path):
+    sources = (ROOT / "mdpnas.py").read_text(), "run_many(river_swim(), 2, progress=False)[0]"
+    notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(s) for s in sources])
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert notebook.cells[0].outputs == []
+    assert "[1 1 1 1 1]" in notebook.cells[1].outputs[-1].data["text/plain"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installs_and_runs_outside_the_checkout(tmp_path, source):
+    (project := tmp_path / "project").mkdir()
+    for name in ("mdpnas.py", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, project)
+    pip = sys.executable, "-m", "pip"
+    if source == "wheel":
+        shell(*pip, "wheel", "--no-deps", "-w", tmp_path, project, cwd=tmp_path)
+        target = next(tmp_path.glob("mdpnas-*.whl"))
+    else:
+        git = "git", "-c", "user.name=test", "-c", "user.email=test@example.org"
+        for arguments in ["init"], ["add", "."], ["commit", "-m", "Add"]:
+            shell(*git, *arguments, cwd=project)
+        target = f"git+{project.as_uri()}"
+    shell(*pip, "install", "--no-deps", "--target", site := tmp_path / "site", target, cwd=tmp_path)
+    shutil.rmtree(project)
+    output = python(f"import mdpnas; {CHECK.format('mdpnas')}", tmp_path, PYTHONPATH=str(site))
+    assert output.strip() == str(site / "mdpnas.py")
+
+
+def test_environment_agrees_with_pyproject():
+    project, environment = ((ROOT / f).read_text() for f in ("pyproject.toml", "environment.yml"))
+    pins = r"(?:numba|numpy|scipy|matplotlib)>=[\d.]+"
+    assert re.findall(pins, project) == re.findall(pins, environment) != []
+    assert re.search(r'requires-python = "(.*)"', project)[1] in re.findall(
+        "python(.*)", environment
+    )
+
+
+@pytest.mark.parametrize("call", ["run(mdp, engine='step')", "run_many(mdp, 4, engine='step')"])
+def test_ctrl_c_ends_a_run_of_many_minutes(call):
+    code = f"""
+import signal
+from mdpnas import *
+signal.signal(signal.SIGINT, signal.default_int_handler)
+mdp = random_mdp(seed=2)
+run(mdp, max_steps=1000)
+try:
+    print(flush=True)
+    {call}
+except KeyboardInterrupt:
+    print(run(river_swim()).stopped)
+"""
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, stdout=subprocess.PIPE) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(0.5)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=60)[0] == b"True\n" and child.returncode == 0
+        finally:
+            child.kill()
