@@ -159,9 +159,9 @@ def _confidence(delta: Any) -> float:
 
 def _interval(reward_range: Any) -> tuple[float, float]:
     ends = _floats("reward_range", reward_range)
-    if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+    if ends.shape != (2,) or not -1e100 < ends[0] < ends[1] < 1e100:
         raise ValueError(
-            f"reward_range must be (low, high), finite and with low < high, got {reward_range!r}"
+            f"reward_range must be (low, high), with -1e100 < low < high < 1e100, got {reward_range!r}"
         )
     return float(ends[0]), float(ends[1])
 
@@ -1755,28 +1755,28 @@ def _step(edges: _Array, bits: int, node: int, steps: int, stream: _Array, count
     n, u = len(edges), np.uint64
     cells, chances = _alias_tables(edges, bits)
     # One word a cell, so one load a step: 40 bits of chance, then 12 for each target.
-    words, hits = np.zeros(n << bits, u), np.zeros(2 * n << bits, np.uint32)
+    words, hits = np.zeros((1 << bits, n), u), np.zeros((1 << bits, n, 2), np.uint32)
     for s in range(n):
         for cell in range(1 << bits):
             chance = min(int(chances[s, cell] * 2.0**40), 2**40 - 1)
             targets = cells[s, cell, 1] % n << 12 | cells[s, cell, 0] % n
-            words[s << bits | cell] = u(chance) << u(24) | u(targets)
-    here, state, shift, mask = u(node), stream[0], u(bits & 63), u((1 << bits) - 1)
+            words[cell, s] = u(chance) << u(24) | u(targets)
+    here, state, mask = u(node), stream[0], u((1 << bits) - 1)
     while steps:
         state += u(0x9E3779B97F4A7C15)  # SplitMix64
         z = (state ^ state >> u(30)) * u(0xBF58476D1CE4E5B9)
         z = (z ^ z >> u(27)) * u(0x94D049BB133111EB)
         z ^= z >> u(31)
         steps -= here != u(n - 1)
-        index = here << shift | z & mask
-        word = words[index]
+        word = words[z & mask, here]
         second = u(z | u(0xFFFFFF) < word)  # arithmetic, as a branch here would be a coin toss
-        hits[u(2) * index + second] += 1
+        hits[z & mask, here, second] += 1
         here = word >> u(12) * second & u(0xFFF)
     stream[0] = state
     for s in range(n):
-        for half in range(2 << bits):
-            counts[s, cells[s, half >> 1, half & 1]] += hits[2 * s << bits | half]
+        for cell in range(1 << bits):
+            for half in range(2):
+                counts[s, cells[s, cell, half]] += hits[cell, s, half]
     return int(here)
 
 
@@ -1855,7 +1855,7 @@ class _Simulator:
         """Draw the rewards of the counted transitions."""
         wins = _binomial(self.rng, counts, self.chance)
         gain = self.prize * (wins / np.maximum(counts, 1))
-        return np.array([counts, self.low + gain, self.prize * gain * (counts - wins)], order="C")
+        return np.array([counts, self.low + gain, self.prize * gain * (counts - wins)])
 
     def generate(self, weights: _Array, steps: int) -> _Array:
         """Count the outcomes of pairs drawn independently, as a generative model allows."""
@@ -1939,6 +1939,10 @@ class History(NamedTuple):
 class Result:
     """What the samples prove, with probability at least 1 - delta.
 
+    The claims cover the states in ``agent.states``: those declared, or those that a run on an `MDP`
+    can reach. Short of its stop the paper's rule proves nothing, so `loss_bound`, `undecided` and
+    `needs_data` then come from the Bernstein rule, which has a chance delta of its own to err.
+
     Arrays are indexed by state and action, from 0. If a Gymnasium space starts elsewhere, index 0
     is its first element; states and actions that appear as values are always the user's own.
 
@@ -1948,7 +1952,9 @@ class Result:
         The best action in each state. Where nothing was observed it is only a placeholder.
     steps : int
     stopped : bool
-        Whether the policy is proven optimal, or within epsilon if that is positive.
+        Whether the policy is proven optimal, or within epsilon if that is positive. If states are
+        `unseen` and epsilon is 0: whether each seen state's action maximises Q*, which leaves a
+        loss of up to `loss_bound` from what the policy does in the others.
     reason : str
         Why, or why not.
     loss_bound : float
@@ -2408,9 +2414,9 @@ class Agent:
                 policy, undecided[:] = test.policy, False
             else:
                 seen, k, loss, demand = test.seen, test.n_seen, test.loss, demand * 1e-9
-                policy[seen], undecided[seen] = test.policy[:k], test.regret[:k] > 0
+                policy[seen], undecided[seen] = test.policy[:k], ~(test.regret[:k] <= 0)
                 demand[seen] = test.demand()
-        if not undecided.any():
+        if self._trivial or (stopped and self.rule == "paper"):
             loss, seen = 0.0, np.ones(len(seen), bool)
         actions, transitions = self.available.argmax(1), np.zeros((*allowed.shape, self.n_states))
         actions[self._rows], transitions[..., self._rows] = policy, counts[..., :-1]
@@ -2447,11 +2453,13 @@ class Agent:
     def _reason(self, stopped: bool, complete: bool) -> str:
         claim = f"within {self.epsilon:g} of optimal" if self.epsilon else "optimal"
         if not stopped:
-            return f"the samples do not yet prove the policy {claim}"
-        if complete:
-            return f"the policy is {claim}"
-        subject = "the policy is" if self.epsilon else "its actions are"
-        return f"{subject} {claim} in the states seen, and nothing is claimed of the others"
+            rule = "the paper's rule" if self.rule == "paper" else "the Bernstein rule"
+            return f"{rule} does not yet prove the policy {claim}"
+        if not complete:
+            subject = "the policy is" if self.epsilon else "its actions are"
+            return f"{subject} {claim} in the states seen, and nothing is claimed of the others"
+        subset = len(self.states) < self.n_states
+        return f"the policy is {claim}" + subset * f" in the {len(self.states)} states that occur"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to a versioned ``.npz`` file, with no pickle, wholly or not at all.
@@ -2545,6 +2553,7 @@ def _logged(history: list[tuple[Any, ...]], memory: _Memory, test: _Rule) -> lis
 
 def _merged(memory: _Memory, batch: _Array) -> _Memory:
     """Add `memory`'s tally into `batch`, and return a memory that holds the sum."""
+    batch = np.ascontiguousarray(batch, float)
     steps = _merge(memory.tally.reshape(3, -1), batch.reshape(3, -1))
     return memory._replace(tally=batch, steps=memory.steps + steps)
 

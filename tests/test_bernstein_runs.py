@@ -68,6 +68,12 @@ def test_a_run_cut_short_reports_a_true_bound(rule):
     assert 1 in result.undecided and 1 in result.needs_data[:3, 0]
 
 
+def test_says_when_it_leaves_unreachable_states_out():
+    mdp = MDP([[[1, 0]] * 2, [[0, 1]] * 2], [[0.2, 0.8], [0, 1]], 0.9, start=0)
+    result = run(mdp, rule="bernstein", seed=0)
+    assert "states that occur" in result.reason and result.agent.states.tolist() == [0]
+
+
 def test_waits_for_a_rare_state():
     P = np.array([[[1 - 1e-6, 1e-6], [1, 0]], [[1, 0], [1, 0]]])
     result = run(MDP(P, [[0.8, 0.2], [0.1, 0.9]], 0.5), rule="bernstein", seed=0)

@@ -59,6 +59,13 @@ def test_a_missing_pair_is_asked_for():
     assert not result.stopped and result.needs_data.tolist() == [[2, 3]] and 2 in result.undecided
 
 
+def test_stopping_agrees_with_the_loss_bound_when_an_unseen_state_has_one_action():
+    a = np.arange(2000) % 2
+    options = {"gamma": 0.9, "n_states": 2, "n_actions": 2, "available": [[1, 1], [1, 0]]}
+    result = certify(0 * a, a, 0.2 + 0.6 * a, 0 * a, epsilon=0.05, **options)
+    assert result.stopped == (result.loss_bound <= 0.05) and result.unseen.tolist() == [1]
+
+
 def test_an_empty_log_proves_nothing():
     result = certify([], [], [], [], **SIZES)
     assert not result.stopped and result.loss_bound == pytest.approx(1 / 0.3)
@@ -87,6 +94,7 @@ def test_ten_million_rows():
         ({"rewards": [2, 0]}, r"rewards\[0\] is 2.*reward_range"),
         ({"rewards": [0.5, 0], "rule": "paper"}, "Bernoulli"),
         ({"next_states": [1, np.nan]}, r"next_states\[1\] is nan"),
+        ({"reward_range": (-1e308, 1e308)}, "reward_range must be"),
         ({"terminated": [0, 2]}, r"terminated\[1\] is 2"),
         ({"terminated": [0, 1], "rule": "paper"}, "bernstein"),
         ({"declared_states": [0, 1]}, r"next_states\[1\] is 2.*declared"),
