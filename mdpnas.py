@@ -161,7 +161,7 @@ def _interval(reward_range: Any) -> tuple[float, float]:
     ends = _floats("reward_range", reward_range)
     if ends.shape != (2,) or not -1e100 < ends[0] < ends[1] < 1e100:
         raise ValueError(
-            f"reward_range must be (low, high), with -1e100 < low < high < 1e100, got {reward_range!r}"
+            f"reward_range must be (low, high), with low < high, within 1e100, got {reward_range!r}"
         )
     return float(ends[0]), float(ends[1])
 
