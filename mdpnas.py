@@ -89,6 +89,9 @@ _Array = NDArray[Any]
 _Seed = int | np.random.SeedSequence | np.random.Generator | None
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_RULES = "paper", "bernstein"
+_NAVIGATIONS = "D", "C", "uniform", "generative"
+_ENGINES = "auto", "step", "leap"
 _MAX_ENTRIES = 10**7  # of S * A * S: the tables are dense
 _MAX_STEPS = 10**15  # counts stay exact as floats
 _ROUNDING = 64 * sys.float_info.epsilon  # allowance for rounding, relative to the values
@@ -130,10 +133,10 @@ def _require(name: str, values: _Array, good: _Array, need: str) -> None:
 
 
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, (np.generic, np.ndarray)) and value.ndim == 0:
         value = value.item()
     with contextlib.suppress(OverflowError):
-        if isinstance(value, numbers.Real) and not isinstance(value, bool) and good(float(value)):
+        if isinstance(value, numbers.Real) and good(float(value)):
             return float(value)
     raise ValueError(f"{name} must be {need}, got {value!r}")
 
@@ -166,6 +169,15 @@ def _interval(reward_range: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
+def _bounded(name: str, rewards: _Array, reward_range: tuple[float, float]) -> _Array:
+    """Check that rewards are in range, and clip those that only float32's rounding puts out."""
+    low, high = reward_range
+    slack = min(1e-7 * max(-low, high), 1e-4 * (high - low))
+    good = (rewards >= low - slack) & (rewards <= high + slack)
+    _require(name, rewards, good, f"must lie in reward_range [{low:g}, {high:g}]")
+    return np.clip(rewards, low, high)
+
+
 def _sizes(n_states: Any, n_actions: Any) -> tuple[int, int]:
     S, A = _whole("n_states", n_states), _whole("n_actions", n_actions)
     if S * A * S > _MAX_ENTRIES:
@@ -190,6 +202,28 @@ def _distributions(name: str, values: _Array, skip: Any = False) -> _Array:
     # The tolerance admits float32, and probabilities typed to five or six digits.
     _require(f"the sum of {name}", totals, skip | (abs(totals - 1) <= 1e-4), "must be 1")
     return values / np.where(skip, 1, totals)[..., None]
+
+
+def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> _Array:
+    """Read a table of non-negative numbers, one for each state and action."""
+    table = _floats(name, value)
+    if table.ndim != 2 or not table.size or (shape and table.shape != shape):
+        raise ValueError(f"{name} must have the shape {shape or '(S, A)'}, got {table.shape}")
+    _require(name, table, (table >= 0) & (table < np.inf), "must be finite and not negative")
+    return table
+
+
+def _column(name: str, values: Any) -> _Array:
+    column = _floats(name, values)
+    if column.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional, got the shape {column.shape}")
+    return column
+
+
+def _indices(name: str, column: _Array, first: int, size: int) -> _Array:
+    good = (column >= first) & (column < first + size) & (column == np.floor(column))
+    _require(name, column, good, f"must be a whole number from {first} to {first + size - 1}")
+    return column.astype(np.int64) - first
 
 
 def _spaces(env: Any) -> tuple[int, int, int, int]:
@@ -381,6 +415,11 @@ def _ratio(top: _Array, bottom: Any) -> _Array:
     return top / (bottom + (bottom == 0))
 
 
+def _normalised(weights: _Array) -> _Array:
+    """Scale each row to sum to 1, unless it is zero."""
+    return _ratio(weights, weights.sum(-1, keepdims=True))
+
+
 def _shape(table: Any) -> tuple[int, ...]:
     """Return the shape of nested lists, arrays or sparse matrices, without converting them."""
     if isinstance(table, list | tuple) or (getattr(table, "dtype", 0) == "O" and table.ndim):
@@ -401,10 +440,10 @@ def _spanning(low: float, high: float) -> tuple[float, float]:
 def _read_tables(P: Any, R: Any) -> tuple[_Array, _Array]:
     """Check the shapes and the transitions, and zero the rows of unavailable actions."""
     shape, swapped = _shape(P), "; the axes look swapped"
-    toolbox = f"{swapped}: MDP.from_mdptoolbox reads P[a, s, next]"
     if len(shape) != 3 or shape[0] != shape[2] or 0 in shape:
-        hint = "" if len(shape) != 3 else toolbox if shape[1] == shape[2] else ""
-        hint = hint or (swapped if len(shape) == 3 and shape[0] == shape[1] else "")
+        hint = swapped if len(shape) == 3 and shape[1] in shape[::2] else ""
+        if hint and shape[1] == shape[2]:
+            hint += ": MDP.from_mdptoolbox reads P[a, s, next]"
         raise ValueError(f"P must have the shape (S, A, S), got {shape}{hint}")
     S, A = _sizes(*shape[:2])
     if _shape(R) not in ((S, A), shape):
@@ -433,10 +472,8 @@ def _read_rewards(
     _require("R", R, np.isfinite(R) | ~paid, "must be finite")
     if reward_range is None:
         reward_range = (0, 1) if bernoulli else _spanning(R[paid].min(), R[paid].max())
-    low, high = _interval(reward_range)
-    need = f"must lie in reward_range [{low:g}, {high:g}]; pass a wider one"
-    _require("R", R, (R >= low) & (R <= high) | ~paid, need)
-    return (low, high), np.where(paid, R, low)
+    bounds = _interval(reward_range)
+    return bounds, _bounded("R", np.where(paid, R, bounds[0]), bounds)
 
 
 def _read_terminated(terminated: Any, P: _Array) -> _Array:
@@ -472,7 +509,10 @@ def _gymnasium_table(env: Any) -> Any:
     if getattr(core, "fickle_passenger", False):
         raise ValueError("env has fickle_passenger=True, which its table does not describe")
     if not hasattr(core, "P"):
-        raise ValueError("env.unwrapped has no table P; learn from step() with run(env, ...)")
+        raise ValueError(
+            f"env has no table P, got {core!r}. Pass what gymnasium.make returns for a toy-text "
+            "environment, or learn from step() with run(env, ...)"
+        )
     return core.P
 
 
@@ -522,14 +562,14 @@ def random_mdp(
     return MDP(rng.dirichlet(np.ones(shape[0]), size=shape), rng.random(shape), gamma)
 
 
-def _model(mdp: Any) -> MDP:
+def _require_mdp(mdp: Any) -> MDP:
     if not isinstance(mdp, MDP):
         raise ValueError(f"mdp must be an MDP, got {type(mdp).__name__}")
     return mdp
 
 
 # ======================================================================================
-# Planning
+# Planning: optimal values, and the graphs and Markov chains of a model
 # ======================================================================================
 
 
@@ -572,7 +612,7 @@ def policy_iteration(mdp: MDP) -> Plan:
     >>> policy_iteration(river_swim()).policy
     array([1, 1, 1, 1, 1])
     """
-    P = _model(mdp)._onward
+    P = _require_mdp(mdp)._onward
     policy, values, q = _solve(P, np.where(mdp.available, mdp.R, -np.inf), mdp.gamma)
     gaps = np.maximum(q[np.arange(len(q)), policy][:, None] - q, 0)
     variances = _variances(P, values, mdp.terminated is not None)
@@ -588,7 +628,7 @@ def _solve(
     P: _Array, R: _Array, gamma: float, policy: _Array | None = None
 ) -> tuple[_Array, _Array, _Array]:
     """Run policy iteration, from `policy` if given. Return a policy with its own V and Q."""
-    states, q, best = np.arange(len(P)), R, -np.inf
+    states, q, best = np.arange(len(P)), R, np.array(-np.inf)
     while True:
         if policy is None:
             for _ in range(2):  # backups cost far less than a linear solve, and save several
@@ -599,10 +639,10 @@ def _solve(
         system.flat[:: len(P) + 1] += 1
         values = np.linalg.solve(system, R[states, policy])
         q = R + _expect(P, gamma * values)
-        # On ties only rounding moves the policy, so go on only while the values grow.
-        if (q.argmax(1) == policy).all() or not (total := values.sum()) > best:
+        # On ties only rounding moves the policy, so go on only while some value grows.
+        if (q.argmax(1) == policy).all() or not (values - _ROUNDING * abs(values) > best).any():
             return policy, values, q
-        policy, best = None, total
+        policy, best = None, np.maximum(best, values)
 
 
 @partial(_kernel, fastmath={"reassoc", "contract"})
@@ -623,7 +663,7 @@ def _variances(P: _Array, values: _Array, episodic: bool) -> _Array:
 
 def _require_unique(mdp: MDP, states: _Array) -> Plan:
     plan = policy_iteration(mdp)
-    tied = plan.gaps <= _TIE * abs(plan.values).max()
+    tied = plan.gaps <= _TIE * abs(plan.values[states]).max()
     tied[np.arange(len(tied)), plan.policy - mdp.first_action] = False
     if tied[states].any():
         row, a = np.argwhere(tied[states])[0]
@@ -654,31 +694,31 @@ def _distances(edges: _Array, source: int) -> _Array:
     return distances
 
 
-def _edges(P: _Array) -> _Array:
+def _adjacency(P: _Array) -> _Array:
     """Return which states some action leads to from each state."""
     return cast(_Array, P.any(1))
 
 
 def _cut_off(P: _Array) -> tuple[int, int] | None:
     """Find two states such that no policy leads from the first to the second."""
-    edges = _edges(P)
+    edges = _adjacency(P)
     ahead, behind = _distances(edges, 0), _distances(edges.T.copy(), 0)[1:]
     if not behind.all():
         return int(behind.argmin()) + 1, 0
     return None if ahead.all() else (0, int(ahead.argmin()))
 
 
-def _restarts(mdp: MDP) -> _Array:
+def _start_law(mdp: MDP) -> _Array:
     return _read_start(0, mdp.n_states) if mdp.start is None else mdp.start
 
 
-def _walk(mdp: MDP, communicating: bool = True) -> tuple[_Array, _Array]:
+def _reachable(mdp: MDP, communicating: bool = True) -> tuple[_Array, _Array]:
     """Return the states that a run visits, and the transitions among them, restarts included."""
-    P, states, start = mdp._onward, np.arange(mdp.n_states), _restarts(mdp)
+    P, states, start = mdp._onward, np.arange(mdp.n_states), _start_law(mdp)
     if mdp.terminated is not None:
         P = P + (mdp.P * mdp.terminated).sum(-1, keepdims=True) * start
     if mdp.terminated is not None or mdp.start is not None:
-        edges, source = _edges(P), int(start.argmax())
+        edges, source = _adjacency(P), int(start.argmax())
         edges[source] |= start > 0
         states = np.flatnonzero(_distances(edges, source))
         P = P[states][:, :, states]
@@ -747,7 +787,7 @@ def communication_parameter(mdp: MDP) -> int:
     -------
     int
     """
-    edges = _edges(_walk(_model(mdp))[1])
+    edges = _adjacency(_reachable(_require_mdp(mdp))[1])
     return max(int(_distances(edges, s).max()) for s in range(len(edges)))
 
 
@@ -758,7 +798,7 @@ def communication_parameter(mdp: MDP) -> int:
 
 def _paper_model(mdp: MDP) -> MDP:
     """Check that the paper's results cover `mdp`, and return it with rewards in [0, 1]."""
-    if _model(mdp).terminated is not None:
+    if _require_mdp(mdp).terminated is not None:
         cause = "its episodes terminate"
     elif not mdp.available.all():
         s, a = np.argwhere(~mdp.available)[0]
@@ -830,15 +870,6 @@ def _hardness(
     d = least * (1 - gamma)
     T4 = max(16 * variance / d**2, 6 * ((top - bottom) / d) ** (4 / 3))
     return len(q) * (2 / d**2 + min(27 / (d**2 * (1 - gamma)), T4))
-
-
-def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> _Array:
-    """Read a table of non-negative numbers, one for each state and action."""
-    table = _floats(name, value)
-    if table.ndim != 2 or not table.size or (shape and table.shape != shape):
-        raise ValueError(f"{name} must have the shape {shape or '(S, A)'}, got {table.shape}")
-    _require(name, table, (table >= 0) & (table < np.inf), "must be finite and not negative")
-    return table
 
 
 def upper_bound(mdp: MDP, weights: ArrayLike) -> float:
@@ -978,7 +1009,7 @@ class Allocation:
     weights : ndarray, shape (S, A)
         The share of each pair.
     policy : ndarray, shape (S, A)
-        The oracle policy: `weights`, with each row scaled to sum to 1.
+        The oracle policy, as probabilities: `weights`, with each row scaled to sum to 1.
     value : float
         U at `weights`.
     gap : float
@@ -1011,7 +1042,7 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
     """
     _option("method", method, "exact", "subgradient")
     mdp = _paper_model(mdp)
-    P = _walk(mdp, communicating=not generative)[1]
+    P = _reachable(mdp, communicating=not generative)[1]
     H, H_star, _ = terms = _terms(mdp)
     if generative:
         weights, floor = _generative_weights(*terms), (H.sum() ** 0.5 + H_star**0.5) ** 2
@@ -1021,11 +1052,7 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
             weights = _subgradient_weights(P, *terms)
     value = _upper_bound(*terms, weights)
     gap = max(1 - float(floor) / value, 0.0) if value else 0.0
-    return Allocation(weights, _rows(weights), value, gap)
-
-
-def _rows(weights: _Array) -> _Array:
-    return _ratio(weights, weights.sum(-1, keepdims=True))
+    return Allocation(weights, _normalised(weights), value, gap)
 
 
 def _policy_demand(H: _Array, H_star: float, policy: _Array) -> _Array:
@@ -1078,15 +1105,15 @@ def _exact_weights(
 
 def _checked_weights(P: _Array, terms: tuple[_Array, float, _Array]) -> tuple[_Array, float]:
     """Run `_exact_weights`, and mend what rounding does where some state is very hard to reach."""
-    candidates, floor = [], 0.0
+    candidates, floor, U = [], 0.0, partial(_upper_bound, *terms)
     for careful in (False, True):
         weights, proven = _exact_weights(P, *terms, careful=careful)
         if (abs(np.einsum("sa,sax->x", weights, P) / weights.sum(1) - 1) > 1e-9).any():
-            weights = _occupancy(P, _rows(weights))
-        candidates.append((_upper_bound(*terms, weights), careful, weights))
-        if min(candidates)[0] <= (floor := max(floor, proven)) * (1 + 1e-7):
+            weights = _occupancy(P, _normalised(weights))
+        candidates.append(weights)
+        if U(weights) <= (floor := max(floor, proven)) * (1 + 1e-7):
             break
-    return min(candidates)[2], floor
+    return min(candidates, key=U), floor
 
 
 def _subgradient_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> _Array:
@@ -1095,7 +1122,7 @@ def _subgradient_weights(P: _Array, H: _Array, H_star: float, policy: _Array) ->
 
     router, G = _Router(P), _policy_demand(H, H_star, policy).ravel()
     router.route(np.ones(H.size))
-    best = weights = _rows(router.visits())
+    best = weights = _normalised(router.visits())
     least = _upper_bound(H, H_star, policy, best.reshape(H.shape))
     # No better point has a weight below this, and U is finite above it.
     floor = (H.ravel() + G) / least
@@ -1111,9 +1138,10 @@ def _subgradient_weights(P: _Array, H: _Array, H_star: float, policy: _Array) ->
         if (weights < floor).any():  # the nearest point above the floor, by least distance
             system = np.vstack([along, floor - weights])
             residual = system @ nnls(system, last, maxiter=100 * H.size)[0] - last
-            weights = weights - residual[:-1] / residual[-1]
+            weights = weights - residual[:-1] / residual[-1] if residual[-1] < -1e-9 else best
+        weights = np.maximum(weights, floor / 2)  # in case rounding left it near 0
         value = _upper_bound(H, H_star, policy, weights.reshape(H.shape))
-        if value < least and weights.min() > 0:
+        if value < least and abs(weights @ router.flow).max(initial=0) < 1e-10:
             best, least = weights, value
     return best.reshape(H.shape)
 
@@ -1187,10 +1215,29 @@ def _outcomes(mdp: MDP) -> _Array:
     return np.dstack([mdp.P, 1 - mdp.R, mdp.R])
 
 
-def _divergence(mdp: MDP, other: MDP) -> _Array:
-    from scipy.special import kl_div
+@_kernel
+def _kl_sum(counts: _Array, laws: _Array) -> float:
+    """Sum n KL(counts / n, law) over the rows."""
+    total = 0.0
+    for z in range(len(counts)):
+        n = 0.0
+        for count in counts[z]:
+            n += count
+        for x in range(counts.shape[1]):
+            # Adding the excess, which sums to 0, keeps each term small when counts are huge.
+            count, expected = counts[z, x], n * laws[z, x]
+            if count > 1e-8 * expected:
+                total += count * math.log1p((count - expected) / expected)
+            elif count > 0:
+                total += count * math.log(count / expected)
+            total += expected - count
+    return total
 
-    return kl_div(_outcomes(mdp), _outcomes(other)).sum(-1)
+
+def _divergence(mdp: MDP, other: MDP) -> _Array:
+    """Return each pair's KL divergence, of its next state and its reward together."""
+    rows = _outcomes(mdp).reshape(mdp.R.size, 1, -1), _outcomes(other).reshape(mdp.R.size, 1, -1)
+    return np.reshape([_kl_sum(p, q / 2) for p, q in zip(*rows, strict=True)], mdp.R.shape)
 
 
 def _best_response(P: _Array, divergences: _Array) -> tuple[float, _Array, list[int]]:
@@ -1205,7 +1252,7 @@ def _best_response(P: _Array, divergences: _Array) -> tuple[float, _Array, list[
     # Weak duality, checked here, so that the bound does not rest on the solver's tolerance.
     prices = np.maximum(-program.ineqlin.marginals, 0)
     value = prices.sum() / (prices @ rows + flow @ program.eqlin.marginals).max() / scale
-    weights = _rows(np.maximum(program.x, 0)).reshape(P.shape[:2])
+    weights = _normalised(np.maximum(program.x, 0)).reshape(P.shape[:2])
     return float(value), weights, np.flatnonzero(prices).tolist()
 
 
@@ -1291,6 +1338,20 @@ class _Search:
 
 
 @_kernel
+def _merge(old: _Array, new: _Array) -> int:
+    """Add one tally into another by Chan's update, which never subtracts two large sums."""
+    steps = 0
+    for i in range(old.shape[1]):
+        steps += int(new[0, i])
+        shift = new[1, i] - old[1, i]
+        move = shift * new[0, i] / max(old[0, i] + new[0, i], 1.0)
+        new[0, i] += old[0, i]
+        new[1, i] = old[1, i] + move
+        new[2, i] += old[2, i] + old[0, i] * shift * move
+    return steps
+
+
+@_kernel
 def _h_inverse(x: float) -> float:
     """Solve y - log(y) = x for y >= 1."""
     y = x + math.log(x) + math.sqrt(2 * (x - 1))  # above the root, so Newton's steps descend
@@ -1326,25 +1387,6 @@ def _transition_threshold(visits: _Array, level: float) -> float:
         for n in visits.flat:
             level += free * (1 + math.log1p(n / free))
     return level
-
-
-@_kernel
-def _kl_sum(counts: _Array, laws: _Array) -> float:
-    """Sum n KL(counts / n, law) over the rows."""
-    total = 0.0
-    for z in range(len(counts)):
-        n = 0.0
-        for count in counts[z]:
-            n += count
-        for x in range(counts.shape[1]):
-            # Adding the excess, which sums to 0, keeps each term small when counts are huge.
-            count, expected = counts[z, x], n * laws[z, x]
-            if count > 1e-8 * expected:
-                total += count * math.log1p((count - expected) / expected)
-            elif count > 0:
-                total += count * math.log(count / expected)
-            total += expected - count
-    return total
 
 
 def phi(x: float) -> float:
@@ -1425,7 +1467,7 @@ def transition_kl(counts: ArrayLike, P: ArrayLike) -> float:
     Parameters
     ----------
     counts : array_like, shape (S, A, S)
-        How often each transition was observed (``result.counts``).
+        How often each transition was observed: ``result.counts``, if no episode terminates.
     P : array_like, shape (S, A, S)
         The candidate's transition probabilities.
 
@@ -1516,6 +1558,11 @@ class _BernsteinRule:
 
     It works on the `seen` states, followed by the end of an episode if `end_reward`, the scaled
     worth of a zero reward, is given. `fresh` counts the samples since a new state last appeared.
+
+    In the proof's symbols: `values` is V-hat, `gaps` Delta-hat, `raises` and `lowers` are c+ and
+    c-, `reach` is b on each side, `noise` sigma, `up` and `down` the widths, `advantage` A-bar
+    (`slack` without the gap), `excess` eta-bar, `regret` g-bar and `leak` u. `chosen` indexes the
+    policy's pairs and `rivals` the others. `doubt` bounds the span of V* - V-hat.
     """
 
     threshold = 1.0
@@ -1547,10 +1594,8 @@ class _BernsteinRule:
         self.statistic = float((self.gaps[rivals] / self.slack[rivals]).min(initial=np.inf))
         self.stop = bool((self.advantage[rivals] < 0).all())
         if epsilon:
-            self.statistic, self.stop = (
-                epsilon / max(self.loss, epsilon / 1e9),
-                self.loss <= epsilon,
-            )
+            self.statistic = min(epsilon / self.loss, 1e9) if self.loss else 1e9
+            self.stop = self.loss <= epsilon
 
     def estimate(
         self, tally: _Array, available: _Array, seen: _Array, end_reward: float | None
@@ -1562,7 +1607,7 @@ class _BernsteinRule:
         table[:, :k] = (tally if self.complete else tally[:, seen]).take(nodes, -1)
         self.visits, self.available = counts.sum(-1), np.zeros((size, A), bool)
         self.available[:k], self.available[k:, 0] = available[seen], True
-        self.P = P = _rows(counts)
+        self.P = P = _normalised(counts)
         s, a = np.nonzero(self.visits == 0)
         P[s, a, s] = 1
         self.R = np.einsum("sax,sax->sa", P, means)
@@ -1662,6 +1707,24 @@ class _BernsteinRule:
                 self.loss, float((excess + gamma * B * self.G @ self.leak).max() / room)
             )
 
+    def weights(self, tally: _Array, met: _Array, starts: _Array) -> _Array:
+        """Return the fewest further visits to the states `met` that can satisfy `demand`.
+
+        `starts` counts how often each state followed a reset.
+        """
+        counts, restart, rows = tally[0][met], _normalised(starts[met] + 1e-9), met[self.seen]
+        moves = counts[:, :, :-1][:, :, met] + counts[:, :, -1:] * restart
+        truncation = max(starts.sum() - 1 - counts[:, :, -1].sum(), 0) / counts.sum()
+        # Hope that a pair may yet lead anywhere, which also makes the model communicating.
+        P = (1 - truncation) * _normalised(moves + 0.1 / len(counts)) + truncation * restart
+        available = self.available[: self.n_seen][rows]
+        router, prices = _Router(P, available), np.ones((self.n_seen, P.shape[1]))
+        for i in range(3):  # price in what it takes to reach each pair
+            demand = self.demand(prices / (i + 1))[rows]
+            router.route(((demand + 0.003 * (demand.mean() or 1)) * available).ravel())
+            prices[rows] += router.costs.reshape(demand.shape)
+        return router.visits().reshape(demand.shape)
+
     def demand(self, prices: Any = 1.0) -> _Array:
         """Estimate how many more samples each seen pair needs, if each costs `prices`.
 
@@ -1751,6 +1814,7 @@ def _step(edges: _Array, bits: int, node: int, steps: int, stream: _Array, count
     """Walk from `node`, add the edges taken to `counts`, and return the last node.
 
     Edge e of a node leads to node e % len(edges). Moves from the last node take no time.
+    Chances are rounded to 40 bits.
     """
     n, u = len(edges), np.uint64
     cells, chances = _alias_tables(edges, bits)
@@ -1830,8 +1894,10 @@ class _Simulator:
         self, mdp: MDP, states: _Array, scale: tuple[float, float], rng: np.random.Generator
     ) -> None:
         ends = mdp.P[states] * (0 if mdp.terminated is None else mdp.terminated[states])
+        finals = np.flatnonzero(ends.any((0, 1)))  # the states that an episode can end in
         self.P = np.dstack([mdp._onward[states][:, :, states], ends.sum(-1)])
-        self.start, self.rng = np.append(_restarts(mdp)[states], 0), rng
+        self.ends = ends[:, :, finals]
+        self.start, self.rng = np.append(_start_law(mdp)[states], 0), rng
         self.restarts = np.zeros(len(states))  # the first states drawn in the last walk
         self.node, self.stream = len(states), rng.integers(2**64, size=1, dtype=np.uint64)
         # The edges of each node are its (action, outcome) pairs, weighted by the policy.
@@ -1840,22 +1906,28 @@ class _Simulator:
         self.bits = int((self.edges > 0).sum((1, 2)).max() - 1).bit_length()
         # What one leap costs, in steps: some calls for each state, and a draw for each detour.
         self.leap_cost = len(states) * (30_000 + 5 * int(self.P.any(1).sum()))
-
-        def rewards(table: Any, at_end: Callable[[_Array], _Array]) -> _Array:
-            table = (np.broadcast_to(table, mdp.P.shape)[states] - scale[0]) / (scale[1] - scale[0])
-            return np.dstack([table[:, :, states], at_end(table)])
-
-        self.low = rewards(mdp._extremes[0], lambda r: r.min(-1, where=ends > 0, initial=1))
-        high = rewards(mdp._extremes[1], lambda r: r.max(-1, where=ends > 0, initial=0))
-        mean = rewards(mdp._mean, lambda r: (_rows(ends) * r).sum(-1))
-        self.prize = np.maximum(high - self.low, 0)
+        # Rewards are tabled for the onward moves, then for each way to end, or for none.
+        columns = np.r_[states, finals if len(finals) else 0]
+        self.low, high, mean = (
+            (np.broadcast_to(table, mdp.P.shape)[states][:, :, columns] - scale[0]) / np.ptp(scale)
+            for table in (*mdp._extremes, mdp._mean)
+        )
+        self.prize = high - self.low
         self.chance = np.clip(_ratio(mean - self.low, self.prize), 0, 1)
 
     def tally(self, counts: _Array) -> _Array:
         """Draw the rewards of the counted transitions."""
+        S, several_ends = len(counts), self.ends.shape[2] > 1
+        if several_ends:
+            counts = np.dstack([counts[..., :S], _multinomial(self.rng, counts[..., S], self.ends)])
         wins = _binomial(self.rng, counts, self.chance)
         gain = self.prize * (wins / np.maximum(counts, 1))
-        return np.array([counts, self.low + gain, self.prize * gain * (counts - wins)])
+        tally = np.array([counts, self.low + gain, self.prize * gain * (counts - wins)])
+        if several_ends:  # the learner takes them for one outcome
+            n, means, squares = tally[..., S:]
+            mean = (_normalised(n) * means).sum(-1)
+            tally[..., S] = n.sum(-1), mean, (squares + n * (means - mean[..., None]) ** 2).sum(-1)
+        return tally[..., : S + 1]
 
     def generate(self, weights: _Array, steps: int) -> _Array:
         """Count the outcomes of pairs drawn independently, as a generative model allows."""
@@ -1865,39 +1937,45 @@ class _Simulator:
     def walk(self, policy: _Array, steps: int, limit: int, engine: str) -> _Array:
         """Follow `policy` for a while: about `steps` steps or fewer, and never over `limit`."""
         np.multiply(policy[..., None], self.P, out=self.edges[:-1])
-        least = {"step": math.inf, "leap": 100, "auto": self.leap_cost}[engine]
-        if steps <= least or (counts := self.leap(steps, limit)) is None:
-            counts, flat = np.zeros(self.edges.shape, np.int64), (len(self.edges), -1)
-            steps = min(steps, 2**22)  # short enough for Ctrl-C
-            self.node = _step(
-                self.edges.reshape(flat),
-                self.bits,
-                self.node,
-                steps,
-                self.stream,
-                counts.reshape(flat),
-            )
+        if steps > {"step": math.inf, "leap": 1000, "auto": self.leap_cost}[engine]:
+            chain = self.edges.sum(1)
+            if (moves := self.round_trips(chain, steps, limit)) is None:
+                moves = self.one_way(chain, steps)
+            counts = _multinomial(self.rng, moves, self.edges.swapaxes(1, 2)).swapaxes(1, 2)
+        else:
+            counts, steps = np.zeros(self.edges.shape, np.int64), min(steps, 2**22)  # for Ctrl-C
+            edges, flat = (table.reshape(len(counts), -1) for table in (self.edges, counts))
+            self.node = _step(edges, self.bits, self.node, steps, self.stream, flat)
         self.restarts = counts[-1, 0, :-1]
         return counts[:-1]
 
-    def leap(self, steps: int, limit: int) -> _Array | None:
-        """Count whole excursions from the current node, if they are short enough."""
-        chain, restart = self.edges.sum(1), len(self.P)
-        order = np.roll(np.arange(len(chain)), -self.node)
-        if self.node == restart and not chain[:, restart].any():  # the first start never recurs
-            self.node = int(self.rng.choice(len(chain), p=self.start))
-            return self.leap(steps, limit)
+    def round_trips(self, chain: _Array, steps: int, limit: int) -> _Array | None:
+        """Count the moves of many excursions from the current node, if those are short."""
+        order, restart = np.roll(np.arange(len(chain)), -self.node), len(self.P)
+        if not chain[:, self.node].any():  # the first start never recurs
+            return None
         reduction = _Reduction(chain[order][:, order])
         times = reduction.hitting_times(order != restart)
-        longest = float(times.max())
-        # By Kac's moment formula, excursions of this mean length overrun with odds below e^-40.
-        room = max(math.sqrt(limit) - math.sqrt(40 * longest), 0) ** 2
-        k = min(steps, room) // times[0]
-        # An erratic length would delay the stop, so accept one only where stepping is slow.
-        if not (k >= 1 and steps > min(100 * longest, 1e8)):
+        if not steps > 100 * (longest := times.max()):
             return None
-        moves = np.roll(_excursions(self.rng, reduction, int(k)), self.node, (0, 1))
-        return _multinomial(self.rng, moves, self.edges.swapaxes(1, 2)).swapaxes(1, 2)
+        # By Kac's moment formula, excursions of this mean length overrun with odds below e^-40.
+        room = (math.sqrt(limit) - math.sqrt(40 * longest)) ** 2
+        moves = _excursions(self.rng, reduction, int(min(steps, room) / times[0]))
+        return np.roll(moves, self.node, (0, 1))
+
+    def one_way(self, chain: _Array, steps: int) -> _Array:
+        """Count the moves up to a random time of at most `steps`, however slowly the chain mixes.
+
+        That is one excursion from an added node, to which a rare coin toss leads before any step.
+        The tosses are independent of the path, so discarding an overlong walk biases nothing.
+        """
+        tossed = np.pad(chain, (1, 0))
+        tossed[0, 1 + self.node], tossed[1:-1, 0] = 1, 2 / steps
+        moves = _excursions(self.rng, _Reduction(tossed), 1)
+        if moves[1:-1, 1:].sum() > steps:
+            return np.zeros(chain.shape, np.int64)
+        self.node = int(moves[1:, 0].argmax())
+        return moves[1:, 1:]
 
 
 # ======================================================================================
@@ -1995,7 +2073,7 @@ class Result:
         ends = (self.visits - self.counts.sum(-1))[..., None] * np.eye(S)[:, None]
         counts = self.counts + ends + ((self.visits == 0) & agent.available)[..., None]
         model = MDP(
-            _rows(counts),
+            _normalised(counts),
             self._rewards,
             agent.gamma,
             reward_range=agent._scale,
@@ -2061,6 +2139,45 @@ class _Memory(NamedTuple):
     exhaustive: bool = False  # whether every declared state is known to occur
 
 
+def _merged(memory: _Memory, batch: _Array) -> _Memory:
+    """Add `memory`'s tally into `batch`, and return a memory that holds the sum."""
+    batch = np.ascontiguousarray(batch, float)
+    steps = _merge(memory.tally.reshape(3, -1), batch.reshape(3, -1))
+    return memory._replace(tally=batch, steps=memory.steps + steps)
+
+
+def _exploration(exploration: Any, m: Any, rule: str, n_states: int) -> float:
+    """Return the exponent of the forced exploration rate."""
+    if exploration is None:
+        exploration = "communicating" if rule == "paper" or m is not None else "ergodic"
+    m = max(n_states - 1, 1) if m is None else _whole("m", m)
+    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
+    if isinstance(exploration, str):
+        return rates[_option("exploration", exploration, *rates)]
+    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
+
+
+@contextlib.contextmanager
+def _archive(path: str | os.PathLike[str], what: str) -> Iterator[Any]:
+    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                if sum(entry.file_size for entry in cast(Any, arrays.zip).infolist()) > 2**32:
+                    raise ValueError("it unpacks to more than 4 GiB")
+                yield arrays
+        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
+            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
+
+
+def _logged(history: list[tuple[Any, ...]], memory: _Memory, test: _Rule) -> list[tuple[Any, ...]]:
+    """Return the history with this check last, and its length still logarithmic."""
+    t, last = memory.steps, [row[0] for row in history[-2:]]
+    if t in last or (len(last) == 2 and last[1] < 1.01 * last[0]):
+        history = history[:-1]
+    return [*history, (t, test.statistic, test.threshold, memory.tally[0].sum(-1) / t)]
+
+
 class Agent:
     """The learner, for a loop that you own: `act`, `observe`, until `done`; then `result`.
 
@@ -2079,9 +2196,9 @@ class Agent:
         tie. For the Bernstein rule only.
     reward_range : (float, float)
         Bounds on every reward, known in advance.
-    states : array_like of int, optional
-        The only states in which an action can be asked for. Declaring them saves samples when
-        others never occur, or only end an episode.
+    states : array_like of int or of bool, optional
+        The only states in which an action can be asked for, as a list or a mask. Declaring them
+        saves samples when others never occur, or only end an episode.
     available : array_like of bool, shape (S, A), optional
         The actions allowed in each state; all by default.
     episodic : bool, optional
@@ -2093,7 +2210,7 @@ class Agent:
     exploration : {"communicating", "ergodic", "theorem"} or float, optional
         The chance of a random action is t^-alpha, where alpha is 1 / (m + 1), 1 / 2,
         1 / (2 (m + 1)) or the number given. The default is "communicating" under the paper's
-        rule, and "ergodic" under the Bernstein rule, which steers to rare pairs by itself.
+        rule or if `m` is given, and otherwise "ergodic": the Bernstein rule seeks out rare pairs.
     m : int, optional
         A bound on `communication_parameter`; S - 1 by default.
     update_every : int, optional
@@ -2138,7 +2255,7 @@ class Agent:
         self.first_state = _whole("first_state", first_state, -_MAX_STEPS)
         self.first_action = _whole("first_action", first_action, -_MAX_STEPS)
         self.gamma, self.delta = _discount(gamma), _confidence(delta)
-        self.rule = _option("rule", rule, "paper", "bernstein")
+        self.rule = _option("rule", rule, *_RULES)
         self.epsilon = _real(
             "epsilon", epsilon, "finite and not negative", lambda x: 0 <= x < np.inf
         )
@@ -2146,7 +2263,7 @@ class Agent:
         self.reward_range = low, high = _interval(reward_range)
         self._scale = (min(low, 0), max(high, 0)) if self.episodic else (low, high)
         self._declare(states, available)
-        self.navigation = _option("navigation", navigation, "D", "C", "uniform", "generative")
+        self.navigation = _option("navigation", navigation, *_NAVIGATIONS)
         self.exploration = _exploration(exploration, m, rule, len(self.states))
         self.update_every = None if update_every is None else _whole("update_every", update_every)
         if rule == "paper" and (self.epsilon or self.episodic or not self._allowed.all()):
@@ -2157,7 +2274,7 @@ class Agent:
         self._rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
         self._history: list[tuple[Any, ...]] = []
         self._pending: list[tuple[int, int, float, int, bool]] = []
-        (S, A), self._uniform = self._allowed.shape, self._normalised(1.0 * self._allowed)
+        (S, A), self._uniform = self._allowed.shape, self._as_policy(1.0 * self._allowed)
         self._memory = _Memory(
             tally=np.zeros((3, S, A, S + 1)),
             seen=np.zeros(S, bool),
@@ -2177,8 +2294,12 @@ class Agent:
         S, A = self.n_states, self.n_actions
         rows = np.arange(S)
         if states is not None:
-            listed = list(states) if isinstance(states, set | frozenset) else states
-            rows = np.unique(_indices("states", _column("states", listed), self.first_state, S))
+            listed: Any = list(states) if isinstance(states, set | frozenset) else states
+            if len(column := _column("states", listed)) and np.asarray(listed).dtype == bool:
+                if len(column) != S:
+                    raise ValueError(f"states, as a mask, must have {S} entries, got {len(column)}")
+                column = np.flatnonzero(column) + self.first_state
+            rows = np.unique(_indices("states", column, self.first_state, S))
         mask = np.ones((S, A)) if available is None else _pair_table("available", available, (S, A))
         self.states, self.available = rows + self.first_state, mask > 0
         self._rows, self._allowed = rows, self.available[rows]
@@ -2218,7 +2339,8 @@ class Agent:
         int
         """
         if self._choices[0] is not self._memory.behaviour:
-            self._require_trajectory()
+            if self.navigation == "generative":
+                raise ValueError('navigation="generative" needs an MDP, to sample any pair at will')
             totals = self._memory.behaviour.cumsum(1)
             self._choices = self._memory.behaviour, (totals / totals[:, -1:]).tolist()
         chances = self._choices[1][self._row("state", state)]
@@ -2253,19 +2375,22 @@ class Agent:
             a = self._look_up(
                 "action", action, self._actions_of[row], f"available in state {state}"
             )
-        if not (isinstance(reward, float | int) and low <= reward <= high):
-            need = f"a number in reward_range [{low:g}, {high:g}]"
-            reward = _real("reward", reward, need, lambda x: low <= x <= high)
+        if not (isinstance(reward, (float, int)) and low <= reward <= high):
+            reward = _real("reward", reward, "a finite number", math.isfinite)
+            if not low <= reward <= high:
+                reward = float(_bounded("reward", np.array(reward), self.reward_range))
         if self.rule == "paper" and low < reward < high:
             raise ValueError(f"reward is {reward}, but {_BERNOULLI}")
         if terminated not in (False, True) or (terminated and not self.episodic):
-            raise ValueError(f"terminated is {terminated!r}, but {self._termination()}")
+            raise ValueError(f"terminated is {terminated!r}, but {self._termination_hint()}")
+        if truncated not in (False, True):
+            raise ValueError(f"truncated is {truncated!r}, but must be true or false")
         if terminated:
             _whole("next_state", next_state, self.first_state, self.first_state + self.n_states - 1)
         outcome = len(self._rows) if terminated else self._row("next_state", next_state)
         self._pending.append((row, a, reward, outcome, bool(truncated)))
         if len(self._pending) >= min(self._memory.due - self._memory.steps, 2**16):
-            self._advance(self._recall())
+            self._advance(self._with_pending())
 
     def _row(self, name: str, state: Any) -> int:
         try:
@@ -2278,16 +2403,14 @@ class Agent:
         """Take the slow path: accept a zero-dimensional array, and explain anything else."""
         return known[int(_real(name, value, where, known.__contains__))]
 
-    def _termination(self) -> str:
+    def _termination_hint(self) -> str:
         if self.episodic:
             return "must be true or false"
-        return 'episodes were declared not to end. Use rule="bernstein" and episodic=True'
+        if self.rule == "paper":
+            return 'the paper\'s rule has no guarantee once episodes end. Use rule="bernstein"'
+        return "episodes were declared not to end, by episodic=False"
 
-    def _require_trajectory(self) -> None:
-        if self.navigation == "generative":
-            raise ValueError('navigation="generative" needs an MDP, as it samples any pair at will')
-
-    def _recall(self) -> _Memory:
+    def _with_pending(self) -> _Memory:
         """Return the memory with the pending transitions counted."""
         if not self._pending:
             return self._memory
@@ -2354,44 +2477,29 @@ class Agent:
             self.epsilon / (high - low),
         )
 
-    def _normalised(self, weights: _Array) -> _Array:
+    def _as_policy(self, weights: _Array) -> _Array:
+        """Scale weights to sum to 1 in each state, or over all pairs for a generative model."""
         return weights / weights.sum(None if self.navigation == "generative" else 1, keepdims=True)
 
     def _navigate(self, memory: _Memory, test: _Rule, length: int) -> _Memory:
         """Choose the policy of the next `length` steps, by D- or C-Navigation."""
         if self.navigation == "uniform":
             return memory
+        weights = 1.0 * self._allowed
         if isinstance(test, _PaperRule):
-            oracle = self._normalised(test.weights())
+            weights = test.weights()
+        elif self.navigation == "generative":
+            weights[test.seen] = test.demand() + 1e-9 * self._allowed[test.seen]
         else:
-            oracle = self._normalised(self._bernstein_weights(memory, test))
+            weights[memory.seen] = test.weights(memory.tally, memory.seen, memory.starts)
+        oracle = self._as_policy(weights)
         t = memory.steps  # each step since the last update had the old oracle policy
         oracle_sum = memory.oracle_sum + (t - max(memory.updated, 1)) * memory.oracle
-        target, epsilon = oracle, t**-self.exploration
+        target, forced = oracle, t**-self.exploration
         if self.navigation == "C":  # the Cesaro mean as it will stand in the middle of the block
-            target = self._normalised(oracle_sum + (length + 1) / 2 * oracle)
-        behaviour = epsilon * self._uniform + (1 - epsilon) * target
+            target = self._as_policy(oracle_sum + (length + 1) / 2 * oracle)
+        behaviour = forced * self._uniform + (1 - forced) * target
         return memory._replace(oracle=oracle, oracle_sum=oracle_sum, behaviour=behaviour, updated=t)
-
-    def _bernstein_weights(self, memory: _Memory, test: _BernsteinRule) -> _Array:
-        """Return the fewest further visits that meet the rule's demand, and can be navigated."""
-        seen, weights = memory.seen, 1.0 * self._allowed
-        if self.navigation == "generative":
-            weights[test.seen] = test.demand()
-            return weights + 1e-9 * self._allowed
-        counts, starts = memory.tally[0][seen], _rows(memory.starts[seen] + 1e-9)
-        moves = counts[:, :, :-1][:, :, seen] + counts[:, :, -1:] * starts
-        resets = max(memory.starts.sum() - 1 - counts[:, :, -1].sum(), 0) / memory.steps
-        # Hope that a pair may yet lead anywhere, which also makes the model communicating.
-        P = (1 - resets) * _rows(moves + 0.1 / len(counts)) + resets * starts
-        router, prices = _Router(P, self._allowed[seen]), np.ones((test.n_seen, self.n_actions))
-        for i in range(3):  # price in what it takes to reach each pair
-            demand = test.demand(prices / (i + 1))[seen[test.seen]]
-            demand = (demand + 0.003 * (demand.mean() or 1)) * self._allowed[seen]
-            router.route(demand.ravel())
-            prices[seen[test.seen]] += router.costs.reshape(demand.shape)
-        weights[seen] = router.visits().reshape(demand.shape)
-        return weights
 
     def result(self) -> Result:
         """Check the rule on every sample so far. That is valid at any time, and changes nothing.
@@ -2400,7 +2508,7 @@ class Agent:
         -------
         Result
         """
-        memory, allowed, (low, high) = self._recall(), self._allowed, self._scale
+        memory, allowed, (low, high) = self._with_pending(), self._allowed, self._scale
         (counts, means, _), history = memory.tally, self._history
         # Before any sample, only a state with one action is decided.
         policy, undecided, demand = allowed.argmax(1), allowed.sum(1) > 1, 1.0 * allowed
@@ -2415,14 +2523,14 @@ class Agent:
             else:
                 seen, k, loss, demand = test.seen, test.n_seen, test.loss, demand * 1e-9
                 policy[seen], undecided[seen] = test.policy[:k], ~(test.regret[:k] <= 0)
-                demand[seen] = test.demand()
+                demand[seen] = test.demand() * (loss > 0)
         if self._trivial or (stopped and self.rule == "paper"):
             loss, seen = 0.0, np.ones(len(seen), bool)
         actions, transitions = self.available.argmax(1), np.zeros((*allowed.shape, self.n_states))
         actions[self._rows], transitions[..., self._rows] = policy, counts[..., :-1]
         needy = np.argsort(-demand, None, "stable")[: 0 if stopped else np.count_nonzero(demand)]
         rows, columns = np.divmod(needy, self.n_actions)
-        rewards = low + (high - low) * self._spread((_rows(counts) * means).sum(-1))
+        rewards = low + (high - low) * self._spread((_normalised(counts) * means).sum(-1))
         return Result(
             policy=actions + self.first_action,
             steps=memory.steps,
@@ -2525,75 +2633,9 @@ class Agent:
             raise ValueError(f"its counts do not add up to its {memory.steps} steps")
         self._rng.bit_generator.state = json.loads(str(saved["generator"]))
         self._pending = [(int(s), int(a), r, int(x), bool(c)) for s, a, r, x, c in saved["pending"]]
-        self._recall()  # fails if the pending transitions are out of range
+        self._with_pending()  # fails if the pending transitions are out of range
         *columns, frequencies = (saved[name] for name in History._fields)
         self._history = list(zip(*columns, frequencies[:, self._rows], strict=True))
-
-
-@contextlib.contextmanager
-def _archive(path: str | os.PathLike[str], what: str) -> Iterator[Any]:
-    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                if sum(entry.file_size for entry in cast(Any, arrays.zip).infolist()) > 2**32:
-                    raise ValueError("it unpacks to more than 4 GiB")
-                yield arrays
-        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
-            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
-
-
-def _logged(history: list[tuple[Any, ...]], memory: _Memory, test: _Rule) -> list[tuple[Any, ...]]:
-    """Return the history with this check last, and its length still logarithmic."""
-    t, last = memory.steps, [row[0] for row in history[-2:]]
-    if t in last or (len(last) == 2 and last[1] < 1.01 * last[0]):
-        history = history[:-1]
-    return [*history, (t, test.statistic, test.threshold, memory.tally[0].sum(-1) / t)]
-
-
-def _merged(memory: _Memory, batch: _Array) -> _Memory:
-    """Add `memory`'s tally into `batch`, and return a memory that holds the sum."""
-    batch = np.ascontiguousarray(batch, float)
-    steps = _merge(memory.tally.reshape(3, -1), batch.reshape(3, -1))
-    return memory._replace(tally=batch, steps=memory.steps + steps)
-
-
-@_kernel
-def _merge(old: _Array, new: _Array) -> int:
-    """Add one tally into another by Chan's update, which never subtracts two large sums."""
-    steps = 0
-    for i in range(old.shape[1]):
-        steps += int(new[0, i])
-        shift = new[1, i] - old[1, i]
-        move = shift * new[0, i] / max(old[0, i] + new[0, i], 1.0)
-        new[0, i] += old[0, i]
-        new[1, i] = old[1, i] + move
-        new[2, i] += old[2, i] + old[0, i] * shift * move
-    return steps
-
-
-def _exploration(exploration: Any, m: Any, rule: str, n_states: int) -> float:
-    """Return the exponent of the forced exploration rate."""
-    m = max(n_states - 1, 1) if m is None else _whole("m", m)
-    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
-    if exploration is None:
-        exploration = "communicating" if rule == "paper" else "ergodic"
-    if isinstance(exploration, str):
-        return rates[_option("exploration", exploration, *rates)]
-    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
-
-
-def _column(name: str, values: Any) -> _Array:
-    column = _floats(name, values)
-    if column.ndim != 1:
-        raise ValueError(f"{name} must be one-dimensional, got the shape {column.shape}")
-    return column
-
-
-def _indices(name: str, column: _Array, first: int, size: int) -> _Array:
-    good = (column >= first) & (column < first + size) & (column == np.floor(column))
-    _require(name, column, good, f"must be a whole number from {first} to {first + size - 1}")
-    return column.astype(np.int64) - first
 
 
 # ======================================================================================
@@ -2627,22 +2669,30 @@ def _status(agent: Agent) -> str:
     )
 
 
-def _describe(mdp: MDP, rule: str, navigation: str, epsilon: float) -> dict[str, Any]:
-    """Check that a run on `mdp` can end. Return what its learner may know: no P and no R."""
+def _describe(problem: Any, rule: str, navigation: str, epsilon: float) -> dict[str, Any]:
+    """Check that a run on `problem` can end. Return what its learner may know: no P and no R."""
+    sizes = "n_states", "n_actions", "first_state", "first_action"
+    if not isinstance(problem, MDP):
+        if not (hasattr(problem, "reset") and hasattr(problem, "step")):
+            kind = type(problem).__name__
+            raise ValueError(f"problem must be an MDP, or have reset and step, got {kind}")
+        return dict(zip(sizes, _spaces(problem), strict=True))
     if rule == "paper":
-        _paper_model(mdp)
-    states = _walk(mdp, communicating=navigation != "generative")[0]
+        _paper_model(problem)
+    states = _reachable(problem, communicating=navigation != "generative")[0]
     if not epsilon:
-        _require_unique(mdp, states)
-    names = "n_states n_actions gamma reward_range available first_state first_action".split()
-    known = {name: getattr(mdp, name) for name in names}
-    return {**known, "states": states + mdp.first_state, "episodic": mdp.terminated is not None}
+        _require_unique(problem, states)
+    known = {n: getattr(problem, n) for n in (*sizes, "gamma", "reward_range", "available")}
+    return known | {
+        "states": states + problem.first_state,
+        "episodic": problem.terminated is not None,
+    }
 
 
 def _simulate(agent: Agent, mdp: MDP, max_steps: int, engine: str) -> Iterator[None]:
     """Feed the agent from a simulator, a block at a time."""
     simulator = _Simulator(mdp, agent._rows, agent._scale, agent._rng)
-    agent._advance(agent._recall()._replace(exhaustive=True))
+    agent._advance(agent._with_pending()._replace(exhaustive=True))
     while True:
         memory = agent._memory
         steps = min(memory.due, max_steps) - memory.steps
@@ -2661,7 +2711,9 @@ def _simulate(agent: Agent, mdp: MDP, max_steps: int, engine: str) -> Iterator[N
 def _interact(agent: Agent, env: Any) -> Iterator[None]:
     """Feed the agent from a live environment, a step at a time."""
     seed = int(agent._rng.integers(2**31))  # a new one each time, or a resumed run would replay
-    state = env.reset(seed=seed)[0]
+    if not isinstance(first := env.reset(seed=seed), tuple):
+        raise ValueError(f"env.reset must return (state, info), as in Gymnasium, got {first!r}")
+    state = first[0]
     while True:
         action, steps = agent.act(state), agent.steps
         next_state, reward, terminated, truncated, _ = env.step(action)
@@ -2675,14 +2727,32 @@ def _interact(agent: Agent, env: Any) -> Iterator[None]:
         state = env.reset()[0] if terminated or truncated else next_state
 
 
-def _live(env: Any) -> dict[str, Any]:
-    if not (hasattr(env, "reset") and hasattr(env, "step")):
-        raise ValueError(
-            f"problem must be an MDP, or have reset and step, got {type(env).__name__}"
-        )
-    return dict(
-        zip(("n_states", "n_actions", "first_state", "first_action"), _spaces(env), strict=True)
-    )
+def _learn(agent: Agent, problem: Any, engine: str, max_steps: Any, progress: bool) -> Result:
+    """Run the learning loop."""
+    _option("engine", engine, *_ENGINES)
+    if max_steps is None:
+        max_steps = _MAX_STEPS if isinstance(problem, MDP) else 10**8
+    max_steps = _whole("max_steps", max_steps, 0)
+    if isinstance(problem, MDP):
+        source = _simulate(agent, problem, max_steps, engine)
+    elif engine == "leap":
+        raise ValueError('engine="leap" needs an MDP: a live environment can only step')
+    else:
+        source = _interact(agent, problem)
+    line, status = _Progress(progress), partial(_status, agent)
+    try:
+        while not agent.done and agent.steps < max_steps:
+            next(source)
+            line.show(status)
+        result = agent.result()
+    except BaseException as error:
+        note = f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
+        vars(error).update(agent=agent, __notes__=[*getattr(error, "__notes__", []), note])
+        raise
+    finally:
+        line.close()
+    spent = "" if result.stopped else "max_steps is spent, and "
+    return replace(result, reason=spent + result.reason)
 
 
 def resume(
@@ -2711,39 +2781,12 @@ def resume(
     """
     if not isinstance(agent, Agent):
         raise ValueError(f"agent must be an Agent, got {type(agent).__name__}")
-    _option("engine", engine, "auto", "step", "leap")
-    simulated = isinstance(problem, MDP)
-    budget = _whole(
-        "max_steps", (_MAX_STEPS if simulated else 10**8) if max_steps is None else max_steps, 0
-    )
-    if simulated:
-        known = _describe(problem, agent.rule, agent.navigation, agent.epsilon)
-        source = _simulate(agent, problem, budget, engine)
-    else:
-        known, source = _live(problem), _interact(agent, problem)
-        agent._require_trajectory()
-        if engine == "leap":
-            raise ValueError('engine="leap" needs an MDP: a live environment can only step')
-    for name, value in known.items():
+    for name, value in _describe(problem, agent.rule, agent.navigation, agent.epsilon).items():
         if not np.array_equal(own := getattr(agent, name), value):
             raise ValueError(f"the agent's {name} is {own}, but the problem's is {value}")
-    line, status = _Progress(progress), partial(_status, agent)
-    try:
-        while not agent.done and agent.steps < budget:
-            next(source)
-            line.show(status)
-        result = agent.result()
-    except BaseException as error:
-        note = f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
-        vars(error).update(agent=agent, __notes__=[*getattr(error, "__notes__", []), note])
-        raise
-    finally:
-        line.close()
-    return (
-        result
-        if result.stopped
-        else replace(result, reason=f"max_steps is spent, and {result.reason}")
-    )
+    if agent.done:  # it may have observed more since that check
+        agent._memory = agent._memory._replace(done=agent.result().stopped)
+    return _learn(agent, problem, engine, max_steps, progress)
 
 
 def run(
@@ -2802,17 +2845,13 @@ def run(
     >>> run(river_swim(), seed=0).policy
     array([1, 1, 1, 1, 1])
     """
-    if isinstance(problem, MDP):
-        known = _describe(problem, rule, navigation, epsilon)
-    else:
-        known = _live(problem)
-        if missing := [name for name in ("gamma", "reward_range") if name not in options]:
-            raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
+    known = _describe(problem, rule, navigation, epsilon)
+    if missing := [name for name in ("gamma", "reward_range") if name not in known | options]:
+        raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
     if extra := sorted(known.keys() & options.keys()):
         raise ValueError(f"{extra[0]} is taken from the problem, got {options[extra[0]]!r} as well")
     options.update(known, rule=rule, navigation=navigation, epsilon=epsilon)
-    agent = Agent(delta=delta, seed=seed, **options)
-    return resume(agent, problem, engine=engine, max_steps=max_steps, progress=progress)
+    return _learn(Agent(delta=delta, seed=seed, **options), problem, engine, max_steps, progress)
 
 
 def run_many(
@@ -2846,9 +2885,9 @@ def run_many(
     list of Result
     """
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
-    replicate = partial(run, _model(mdp), delta, progress=False, **options)
-    _whole("max_steps", options.get("max_steps") or 0, 0)
-    replicate(max_steps=0)  # bad arguments fail here, not in every worker
+    replicate = partial(run, _require_mdp(mdp), delta, progress=False, **options)
+    # A run of no steps makes bad arguments fail here, rather than in every worker.
+    replicate(max_steps=0 * _whole("max_steps", options.get("max_steps") or 0, 0))
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(f"executor must be a concurrent.futures Executor, got {executor!r}")
     line, results = _Progress(progress), cast(list[Result], [])
@@ -2917,7 +2956,7 @@ def certify(
     gamma, n_states, n_actions, delta, epsilon
         As for `Agent`.
     declared_states : array_like of int, optional
-        What `Agent` calls `states`.
+        What `Agent` and `run` call `states`.
     **options
         As for `Agent`, notably `reward_range`, which is (0, 1) by default, and `rule`, which
         is "bernstein".
@@ -2955,11 +2994,13 @@ def _read_log(agent: Agent, log: dict[str, _Array]) -> tuple[_Array, _Array, _Ar
         _require(name, log[name], good, need)
 
     rewards, ended, (low, high) = log["rewards"], log["terminated"] == 1, agent.reward_range
-    require("terminated", (log["terminated"] == 0) | ended & agent.episodic, agent._termination())
-    in_range = (low <= rewards) & (rewards <= high)
-    require("rewards", in_range, f"must lie in reward_range [{low:g}, {high:g}]")
+    require(
+        "terminated", (log["terminated"] == 0) | ended & agent.episodic, agent._termination_hint()
+    )
+    rewards = _bounded("rewards", rewards, agent.reward_range)
     if agent.rule == "paper":
         require("rewards", (rewards == low) | (rewards == high), _BERNOULLI)
+    log["next_states"][ended & np.isnan(log["next_states"])] = agent.first_state  # it is not used
     row_of = np.full(agent.n_states, -1)
     row_of[agent._rows] = np.arange(len(agent._rows))
     s, following = (
@@ -2987,7 +3028,9 @@ def _instance(name: str) -> MDP:
         raise ValueError(f"{name} is not a file, nor river_swim, river_swim_stochastic or random_N")
     with _archive(name, "an .npz with the arrays P, R and gamma") as arrays:
         P, R, gamma = arrays["P"], arrays["R"], arrays["gamma"].squeeze()
-    return MDP(P, R, gamma)
+        names = {"bernoulli", "reward_range", "terminated", "start"} & set(arrays)
+        options = {name: arrays[name] for name in names}
+    return MDP(P, R, gamma, **options)
 
 
 def _main() -> int:
@@ -3002,13 +3045,13 @@ def _main() -> int:
         nargs="?",
         default="river_swim",
         help="river_swim (the default), river_swim_stochastic, random_N for a seed N, or an .npz "
-        "file holding P[s, a, next], R[s, a] and gamma",
+        "file holding P[s, a, next], R[s, a] and gamma, and perhaps other arguments of MDP",
     )
     add("--delta", type=float, default=0.1, help="the error probability (default: 0.1)")
-    add("--rule", choices=["paper", "bernstein"], default="paper", help="default: paper")
+    add("--rule", choices=_RULES, default="paper", help="default: paper")
     add("--epsilon", type=float, default=0.0, help="the acceptable loss, with --rule bernstein")
-    add("--navigation", choices=["D", "C", "uniform", "generative"], default="D", help="default: D")
-    add("--engine", choices=["auto", "step", "leap"], default="auto", help="default: auto")
+    add("--navigation", choices=_NAVIGATIONS, default="D", help="default: D")
+    add("--engine", choices=_ENGINES, default="auto", help="default: auto")
     add("--seed", type=int, help="one seed gives one result")
     add("--max-steps", type=float, help="when to give up (default: 1e15)")
     add("--json", action="store_true", help="print the result as one JSON object")

@@ -37,6 +37,13 @@ def test_subgradient(name):
     assert allocation.value * (1 - allocation.gap) <= U_o * (1 + 1e-6) <= allocation.value * 1.00001
 
 
+def test_subgradient_stays_feasible_with_rare_transitions():
+    rare = 1e-10
+    P = [[[1 - rare, rare], [1, 0]], [[1, 0], [0.5, 0.5]]]
+    mdp = MDP(P, [[0.1, 0.6], [0.9, 0.3]], 0.9)
+    check(mdp, oracle_allocation(mdp, "subgradient"), 1)
+
+
 def test_upper_bound_is_the_printed_formula():
     mdp, entry = instance("random_1"), INSTANCES["random_1"]
     w = np.random.default_rng(0).dirichlet(np.ones(25)).reshape(5, 5)

@@ -17,7 +17,7 @@ def widths(n, sigma, reach, level):
 
 def rule_of(agent):
     """Return the rule on all that an agent has observed. It covers the seen states only."""
-    return agent._test(agent._recall(), "bernstein")
+    return agent._test(agent._with_pending(), "bernstein")
 
 
 # ======================================================================================

@@ -66,6 +66,10 @@ def test_stopping_agrees_with_the_loss_bound_when_an_unseen_state_has_one_action
     assert result.stopped == (result.loss_bound <= 0.05) and result.unseen.tolist() == [1]
 
 
+def test_a_row_that_terminates_needs_no_next_state():
+    assert certify([0, 1], [0, 0], [0, 1], [1, np.nan], [0, 1], **SIZES).visits[1, 0] == 1
+
+
 def test_an_empty_log_proves_nothing():
     result = certify([], [], [], [], **SIZES)
     assert not result.stopped and result.loss_bound == pytest.approx(1 / 0.3)

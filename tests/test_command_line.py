@@ -47,6 +47,12 @@ def test_a_users_file(main, tmp_path):
     assert json.loads(main(tmp_path / "m.npz", "--json")[1])["policy"] == [1]
 
 
+def test_a_file_with_more_arguments(main, tmp_path):
+    model = {"P": [[[1], [1]]], "R": [[2, 3]], "gamma": 0.9, "bernoulli": False}
+    np.savez(tmp_path / "m.npz", **model, terminated=[[[0], [1]]], start=0, reward_range=(0, 3))
+    assert json.loads(main(tmp_path / "m.npz", "--rule", "bernstein", "--json")[1])["policy"] == [0]
+
+
 def test_a_file_is_never_unpickled(main, tmp_path):
     class Payload:
         def __reduce__(self):

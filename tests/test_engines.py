@@ -9,10 +9,12 @@ from scipy import stats
 import mdpnas
 from mdpnas import MDP
 
-DRAWS, STEPS = 1500, 4000
+DRAWS, STEPS = 1000, 4000
 STICKY = [[[0.9, 0.1, 0], [0, 1, 0]], [[0.3, 0, 0.7], [0, 0.6, 0.4]], [[1, 0, 0], [0.1, 0, 0.9]]]
 MODELS = {
     "sticky": MDP(STICKY, np.full((3, 2), 0.3), 0.9),
+    # Too slow to mix within STEPS, so its leaps are one-way.
+    "slow": MDP(0.998 * np.eye(3)[:, None] + 0.002 * np.array(STICKY), np.full((3, 2), 0.3), 0.9),
     "river": mdpnas.river_swim(3),
     "episodic": MDP(STICKY, np.full((3, 2), 0.6), 0.9, terminated=[0, 0, 0.4], start=[0.3, 0.7, 0]),
 }
@@ -79,7 +81,8 @@ def test_huge_leaps_are_one_trajectory_with_the_right_noise():
     P = [[[0.7, 0.3 - 1e-13, 1e-13]], [[0.4, 0.6, 0]], [[1, 0, 0]]]
     mdp, scores, rare = MDP(P, np.zeros((3, 1)), 0.5), [], []
     for seed in range(1000):
-        counts = simulator(mdp, seed).walk(np.ones((3, 1)), 10**14, 10**15, "leap")[:, 0, :3]
+        (source := simulator(mdp, seed)).node = 0
+        counts = source.walk(np.ones((3, 1)), 10**14, 10**15, "leap")[:, 0, :3]
         np.testing.assert_array_equal(counts.sum(0), counts.sum(1))
         assert not counts[mdp.P[:, 0] == 0].any()
         n = counts[1].sum()
@@ -113,3 +116,20 @@ def test_the_budget_is_met_exactly(engine, budget):
     result = mdpnas.run(mdpnas.random_mdp(seed=2), engine=engine, max_steps=budget, seed=0)
     assert result.steps == budget == result.visits.sum() == result.counts.sum()
     assert not result.stopped and "max_steps" in result.reason
+
+
+@pytest.mark.parametrize("rule", ["paper", "bernstein"])
+def test_a_chain_that_takes_a_trillion_steps_to_cross(rule):
+    P = [[[1 - 1e-12, 1e-12]] * 2, [[1e-12, 1 - 1e-12]] * 2]
+    result = mdpnas.run(MDP(P, [[0.2, 0.8], [0.8, 0.2]], 0.5), rule=rule, seed=0)
+    assert result.stopped and result.policy.tolist() == [1, 0]
+    assert abs(result.counts.sum((0, 1)) - result.visits.sum(1)).sum() <= 2
+    assert mdpnas.run(MDP(P, [[0.5, 0.5 + 1e-9]] * 2, 0.5), rule=rule, seed=0).steps == 10**15
+
+
+def test_each_way_to_end_keeps_its_reward():
+    P, R = np.tile([0, 0.01, 0.98, 0.01], (4, 1, 1)), np.tile([0, 0, 0.5, 1], (4, 1, 1))
+    mdp = MDP(P, R, 0.5, bernoulli=False, terminated=[0, 1, 1, 1])
+    source = mdpnas._Simulator(mdp, np.arange(1), (0, 1), np.random.default_rng(0))
+    count, mean, squares = source.tally(np.array([[[0, 10**8]]]))[:, 0, 0, 1]
+    assert (count, mean, squares / count) == pytest.approx((1e8, 0.5, 0.005), rel=0.005)

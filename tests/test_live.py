@@ -102,7 +102,7 @@ def test_a_spent_budget_can_be_extended():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"reward": 5.5}, r"reward must be a number in reward_range \[-1, 5\], got 5.5"),
+        ({"reward": 5.5}, r"reward is 5.5, but must lie in reward_range \[-1, 5\]"),
         ({"reward": np.nan}, "reward.*nan"),
         ({"reward": None}, "reward.*None"),
         ({"state": 3}, "state must be among the declared states, got 3"),
@@ -113,6 +113,7 @@ def test_a_spent_budget_can_be_extended():
         ({"state": 1, "action": 0}, "action must be available in state 1"),
         ({"next_state": 3}, "next_state.*got 3"),
         ({"next_state": 4, "terminated": True}, "next_state.*got 4"),
+        ({"truncated": np.nan}, "truncated is nan"),
         ({"terminated": np.nan}, "terminated is nan"),
     ],
 )
@@ -132,6 +133,7 @@ def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
         (Corridor(), {**CORRIDOR, "rule": "paper"}, "bernstein"),
         (Corridor(), {**CORRIDOR, "episodic": False}, "declared not to end"),
         (Corridor(), {**CORRIDOR, "states": [0, 1]}, "next_state.*declared.*got 2"),
+        (Corridor(), {**CORRIDOR, "states": [True, True]}, "as a mask, must have 4 entries"),
         (Corridor(), {**CORRIDOR, "states": [0, 9]}, r"states\[1\] is 9"),
         (Corridor(), {**CORRIDOR, "navigation": "generative"}, "needs an MDP"),
         (Corridor(), {**CORRIDOR, "engine": "leap"}, "needs an MDP"),
@@ -142,3 +144,25 @@ def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
 def test_a_wrong_setup_is_explained(problem, options, message):
     with pytest.raises(ValueError, match=message):
         run(problem, **options)
+
+
+def test_states_as_a_mask():
+    agent = Agent(4, 2, 0.5, states=np.array([True, False, True, True]), first_state=1)
+    assert agent.states.tolist() == [1, 3, 4]
+
+
+def test_numpy_rewards_at_the_ends_of_the_range():
+    agent = Agent(1, 3, 0.5, reward_range=(-0.1, 1), episodic=False)
+    for action, reward in enumerate([np.True_, np.float32(-0.1), np.array(0.45)]):
+        agent.observe(0, action, reward, 0)
+    np.testing.assert_allclose(agent.result().model.R, [[1, -0.1, 0.45]], rtol=1e-14)
+
+
+def test_resume_checks_again_if_more_was_observed_after_the_stop():
+    env = Corridor()
+    agent = run(env, states=[0, 1, 2], update_every=10_000, **CORRIDOR).agent
+    for _ in range(5000):
+        agent.observe(0, 0, 5, 0)
+    assert agent.done and not agent.result().stopped
+    assert resume(agent, env, max_steps=agent.steps + 10).steps == env.steps + 5000
+    assert env.steps % 10_000 == 10

@@ -41,3 +41,9 @@ def test_two_arms_match_the_chernoff_information():
 def test_refuses_what_would_take_hours():
     with pytest.raises(ValueError, match=r"number of states.*got 50"):
         mdpnas.lower_bound(mdpnas.random_mdp(50, seed=0))
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-7, 3e-8, 1e-8])
+def test_rounding_does_not_inflate_it_at_tiny_gaps(gap):
+    bound = mdpnas.lower_bound(mdpnas.MDP([[[1], [1]]], [[0.5, 0.5 + gap]], 0))
+    assert 0 < bound.value <= 2 / gap**2

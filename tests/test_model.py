@@ -83,6 +83,10 @@ def test_any_layout_gives_the_same_model(convert):
     assert mdpnas.run(mdp, seed=0).policy.tolist() == mdpnas.policy_iteration(mdp).policy.tolist()
 
 
+def test_float32_rounding_does_not_put_a_reward_out_of_range():
+    assert MDP([[[1]]], np.float32([[0.1]]), 0.5, reward_range=(0, 0.1)).R[0, 0] == 0.1
+
+
 def test_integer_arrays():
     mdp = MDP(np.array([[[1, 0], [0, 1]]] * 2), np.array([[0, 0], [0, 1]]), 0.5)
     np.testing.assert_allclose(mdpnas.policy_iteration(mdp).values, [1, 2])

@@ -53,3 +53,12 @@ def test_communication_parameter():
     assert mdpnas.communication_parameter(mdpnas.random_mdp(seed=0)) == 1
     cycle = np.roll(np.eye(4), 1, 1)[:, None]
     assert mdpnas.communication_parameter(MDP(cycle, np.zeros((4, 1)), 0.5)) == 4
+
+
+def test_a_huge_penalty_elsewhere_hides_no_improvement():
+    river = mdpnas.river_swim(30, 0.99)
+    P, R = np.pad(river.P, [(0, 1), (0, 0), (0, 1)]), np.r_[river.R, [[-1e20, -2e20]]]
+    P[-1, :, -1] = 1
+    mdp = MDP(P, R, 0.99, bernoulli=False, start=0)
+    assert policy_iteration(mdp).values[0] == pytest.approx(100 * 0.99**29)
+    assert not mdpnas.run(mdp, rule="bernstein", max_steps=0).stopped  # and it is not called a tie
