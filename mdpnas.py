@@ -1810,37 +1810,72 @@ def _alias_tables(edges: _Array, bits: int) -> tuple[_Array, _Array]:
 
 
 @_kernel
+def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weight: int) -> Any:
+    """Make one move with the SplitMix64 draw of `counter`, and count it `weight` times."""
+    u = np.uint64
+    z = (counter ^ counter >> u(30)) * u(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> u(27)) * u(0x94D049BB133111EB)
+    z ^= z >> u(31)
+    index = node << u(bits & 63) | z & u((1 << (bits & 63)) - 1)
+    word = words[index]
+    second = u(z | u(0xFFFFFF) < word)  # arithmetic, as a branch here would be a coin toss
+    hits[index + index + second] += weight
+    return word >> u(12) * second & u(0xFFF)
+
+
+@_kernel
+def _moves(words: _Array, hits: _Array, bits: int, home: Any, n: int, stream: _Array) -> Any:
+    """Make `n` moves from `home`, and return the last node.
+
+    A move mostly waits for its load. So meanwhile a scout, also from home, walks a later stretch,
+    which is spliced in when the walker is next there. If that is too late, the scout's moves are
+    undone. Which happens does not depend on the scout, so the law is that of one walk.
+    """
+    golden, counter, origin = np.uint64(0x9E3779B97F4A7C15), stream[0], stream[0]
+    walker, scout, span = home, home, n * 31 // 64
+    for _ in range(span):
+        walker = _move(words, hits, bits, walker, counter + golden, 1)
+        counter += golden + golden
+        scout = _move(words, hits, bits, scout, counter, 1)
+    n -= span
+    while n:
+        if walker == home and 0 < span <= n:
+            walker, n, span = scout, n - span, 0
+        else:
+            counter += golden
+            walker, n = _move(words, hits, bits, walker, counter, 1), n - 1
+    for _ in range(span):
+        origin += golden + golden
+        home = _move(words, hits, bits, home, origin, -1)
+    stream[0] = counter
+    return walker
+
+
+@_kernel
 def _step(edges: _Array, bits: int, node: int, steps: int, stream: _Array, counts: _Array) -> int:
     """Walk from `node`, add the edges taken to `counts`, and return the last node.
 
     Edge e of a node leads to node e % len(edges). Moves from the last node take no time.
-    Chances are rounded to 40 bits.
     """
     n, u = len(edges), np.uint64
     cells, chances = _alias_tables(edges, bits)
-    # One word a cell, so one load a step: 40 bits of chance, then 12 for each target.
-    words, hits = np.zeros((1 << bits, n), u), np.zeros((1 << bits, n, 2), np.uint32)
+    # One word a cell, so one load a move: 40 bits of chance, then 12 for each target.
+    words, hits = np.zeros(n << bits, u), np.zeros(2 * n << bits, np.int32)
     for s in range(n):
         for cell in range(1 << bits):
             chance = min(int(chances[s, cell] * 2.0**40), 2**40 - 1)
             targets = cells[s, cell, 1] % n << 12 | cells[s, cell, 0] % n
-            words[cell, s] = u(chance) << u(24) | u(targets)
-    here, state, mask = u(node), stream[0], u((1 << bits) - 1)
-    while steps:
-        state += u(0x9E3779B97F4A7C15)  # SplitMix64
-        z = (state ^ state >> u(30)) * u(0xBF58476D1CE4E5B9)
-        z = (z ^ z >> u(27)) * u(0x94D049BB133111EB)
-        z ^= z >> u(31)
-        steps -= here != u(n - 1)
-        word = words[z & mask, here]
-        second = u(z | u(0xFFFFFF) < word)  # arithmetic, as a branch here would be a coin toss
-        hits[z & mask, here, second] += 1
-        here = word >> u(12) * second & u(0xFFF)
-    stream[0] = state
+            words[s << bits | cell] = u(chance) << u(24) | u(targets)
+    here, moves, free = u(node), 0, 0
+    while moves - free < steps:
+        # The last node may never recur, which would waste the scout.
+        batch = 1 if here == u(n - 1) else steps - moves + free
+        here, moves, free = _moves(words, hits, bits, here, batch, stream), moves + batch, 0
+        for half in hits[2 * (n - 1) << bits :]:
+            free += half
     for s in range(n):
-        for cell in range(1 << bits):
-            for half in range(2):
-                counts[s, cells[s, cell, half]] += hits[cell, s, half]
+        for half in range(2 << bits):
+            counts[s, cells[s, half >> 1, half & 1]] += hits[2 * s << bits | half]
     return int(here)
 
 
