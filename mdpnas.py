@@ -49,7 +49,7 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -585,15 +585,18 @@ class Plan:
         V*.
     q_values, gaps : ndarray, shape (S, A)
         Q*, and V* - Q*. They are ``-inf`` and ``inf`` for an unavailable action.
-    variances : ndarray, shape (S, A)
-        The variance of V*(next state).
     """
 
     policy: _Array
     values: _Array
     q_values: _Array
     gaps: _Array
-    variances: _Array
+    _mdp: MDP = field(repr=False)
+
+    @cached_property
+    def variances(self) -> _Array:
+        """The variance of V*(next state), for each pair."""
+        return _variances(self._mdp._onward, self.values, self._mdp.terminated is not None)
 
 
 def policy_iteration(mdp: MDP) -> Plan:
@@ -615,8 +618,7 @@ def policy_iteration(mdp: MDP) -> Plan:
     P = _require_mdp(mdp)._onward
     policy, values, q = _solve(P, np.where(mdp.available, mdp.R, -np.inf), mdp.gamma)
     gaps = np.maximum(q[np.arange(len(q)), policy][:, None] - q, 0)
-    variances = _variances(P, values, mdp.terminated is not None)
-    return Plan(policy + mdp.first_action, values, q, gaps, variances)
+    return Plan(policy + mdp.first_action, values, q, gaps, mdp)
 
 
 def _expect(P: _Array, values: _Array) -> _Array:
@@ -1719,7 +1721,7 @@ class _BernsteinRule:
         P = (1 - truncation) * _normalised(moves + 0.1 / len(counts)) + truncation * restart
         available = self.available[: self.n_seen][rows]
         router, prices = _Router(P, available), np.ones((self.n_seen, P.shape[1]))
-        for i in range(3):  # price in what it takes to reach each pair
+        for i in range(3 if P.size < 10**5 else 1):  # price in the way to each pair, if affordable
             demand = self.demand(prices / (i + 1))[rows]
             router.route(((demand + 0.003 * (demand.mean() or 1)) * available).ravel())
             prices[rows] += router.costs.reshape(demand.shape)
@@ -1940,7 +1942,9 @@ class _Simulator:
         self.edges[:-1], self.edges[-1, 0] = self.P, self.start
         self.bits = int((self.edges > 0).sum((1, 2)).max() - 1).bit_length()
         # What one leap costs, in steps: some calls for each state, and a draw for each detour.
-        self.leap_cost = len(states) * (30_000 + 5 * int(self.P.any(1).sum()))
+        # Steps slow down as their table outgrows the processor's cache.
+        slowdown = min(max((len(states) << self.bits) / 2**16, 1), 30)
+        self.leap_cost = len(states) * (30_000 + 10 * int(_adjacency(self.P).sum())) / slowdown
         # Rewards are tabled for the onward moves, then for each way to end, or for none.
         columns = np.r_[states, finals if len(finals) else 0]
         self.low, high, mean = (
@@ -1995,7 +1999,8 @@ class _Simulator:
             return None
         # By Kac's moment formula, excursions of this mean length overrun with odds below e^-40.
         room = (math.sqrt(limit) - math.sqrt(40 * longest)) ** 2
-        moves = _excursions(self.rng, reduction, int(min(steps, room) / times[0]))
+        aim = min(1.001 * steps, room)  # a little over, as falling short costs a second leap
+        moves = _excursions(self.rng, reduction, int(aim / times[0]))
         return np.roll(moves, self.node, (0, 1))
 
     def one_way(self, chain: _Array, steps: int) -> _Array:
@@ -2485,7 +2490,9 @@ class Agent:
         self._history = _logged(self._history, memory, test)
         # Go a small part of the way that seems to be left, and 1% near the stop.
         left = test.threshold / max(test.statistic, 1e-9) - 1
-        length = t * min(max(0.02 * left, 0.01), 0.5)
+        # Updates of a large model are dear, and the paper's statistic grows steadily there.
+        pace = 0.25 if self.rule == "paper" and memory.tally[0].size > 10**5 else 0.02
+        length = t * min(max(pace * left, 0.01), 0.5)
         if isinstance(test, _PaperRule):
             memory = memory._replace(guess=test.policy)
         else:  # this statistic jumps, and each new pair changes where to go
@@ -3098,8 +3105,8 @@ def _main() -> int:
         parser.exit(2, f"error: {error}\n")
     except KeyboardInterrupt:
         parser.exit(130, "interrupted\n")
-    fields = "policy steps stopped reason loss_bound undecided visits".split()
-    summary = {field: np.asarray(getattr(result, field)).tolist() for field in fields}
+    names = "policy steps stopped reason loss_bound undecided visits".split()
+    summary = {key: np.asarray(getattr(result, key)).tolist() for key in names}
     print(json.dumps(summary) if as_json else result)
     return 0 if result.stopped else 1
 
