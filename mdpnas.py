@@ -56,6 +56,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack
 
 __all__ = [
     "MDP",
@@ -214,7 +215,9 @@ def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = Non
 
 
 def _column(name: str, values: Any) -> _Array:
-    column = _floats(name, values)
+    """Return `values` as a one-dimensional array of numbers, with no copy if it is one."""
+    numeric = getattr(getattr(values, "dtype", None), "kind", "O") in "biuf"
+    column = np.asarray(values) if numeric else _floats(name, values)
     if column.ndim != 1:
         raise ValueError(f"{name} must be one-dimensional, got the shape {column.shape}")
     return column
@@ -639,7 +642,9 @@ def _solve(
         system = P[states, policy]
         system *= -gamma
         system.flat[:: len(P) + 1] += 1
-        values = np.linalg.solve(system, R[states, policy])
+        # The transpose is in LAPACK's memory order, which saves a third of the time.
+        factors, pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
+        values = lapack.dgetrs(factors, pivots, R[states, policy], trans=1)[0]
         q = R + _expect(P, gamma * values)
         # On ties only rounding moves the policy, so go on only while some value grows.
         if (q.argmax(1) == policy).all() or not (values - _ROUNDING * abs(values) > best).any():
@@ -1721,7 +1726,7 @@ class _BernsteinRule:
         P = (1 - truncation) * _normalised(moves + 0.1 / len(counts)) + truncation * restart
         available = self.available[: self.n_seen][rows]
         router, prices = _Router(P, available), np.ones((self.n_seen, P.shape[1]))
-        for i in range(3 if P.size < 10**5 else 1):  # price in the way to each pair, if affordable
+        for i in range(3):  # price in what it takes to reach each pair
             demand = self.demand(prices / (i + 1))[rows]
             router.route(((demand + 0.003 * (demand.mean() or 1)) * available).ravel())
             prices[rows] += router.costs.reshape(demand.shape)
@@ -1747,8 +1752,12 @@ class _BernsteinRule:
         if self.doubt > 1 + np.ptp(self.values):  # V* is barely located, which inflates each width
             widths = self.up.copy()
             widths[chosen] = (self.up + self.down)[chosen] / 2 * use
-            targets = self.gaps[:k] + max((widths - self.gaps).max() / 2, _ROUNDING)
-            factors = np.minimum(factors, targets / widths[:k])
+            worst = max((widths - self.gaps).max(), _ROUNDING)
+            # A plan much shorter than the next block would pour that block into a few pairs.
+            for shrink in 2.0 ** np.arange(1, 8, 0.5):
+                factors = np.minimum(factors, (self.gaps[:k] + worst / shrink) / widths[:k])
+                if (n / factors**2).sum() > 1.5 * n.sum():
+                    break
         return n / factors**2 - n
 
     def cheapest_factors(self, prices: Any) -> _Array:
@@ -1944,6 +1953,7 @@ class _Simulator:
         # What one leap costs, in steps: some calls for each state, and a draw for each detour.
         # Steps slow down as their table outgrows the processor's cache.
         slowdown = min(max((len(states) << self.bits) / 2**16, 1), 30)
+        self.chunk = 2**24 if slowdown == 1 else 2**22  # steps short enough for Ctrl-C
         self.leap_cost = len(states) * (30_000 + 10 * int(_adjacency(self.P).sum())) / slowdown
         # Rewards are tabled for the onward moves, then for each way to end, or for none.
         columns = np.r_[states, finals if len(finals) else 0]
@@ -1982,7 +1992,7 @@ class _Simulator:
                 moves = self.one_way(chain, steps)
             counts = _multinomial(self.rng, moves, self.edges.swapaxes(1, 2)).swapaxes(1, 2)
         else:
-            counts, steps = np.zeros(self.edges.shape, np.int64), min(steps, 2**22)  # for Ctrl-C
+            counts, steps = np.zeros(self.edges.shape, np.int64), min(steps, self.chunk)
             edges, flat = (table.reshape(len(counts), -1) for table in (self.edges, counts))
             self.node = _step(edges, self.bits, self.node, steps, self.stream, flat)
         self.restarts = counts[-1, 0, :-1]
@@ -2335,7 +2345,8 @@ class Agent:
         rows = np.arange(S)
         if states is not None:
             listed: Any = list(states) if isinstance(states, set | frozenset) else states
-            if len(column := _column("states", listed)) and np.asarray(listed).dtype == bool:
+            column = _floats("states", _column("states", listed))
+            if len(column) and np.asarray(listed).dtype == bool:
                 if len(column) != S:
                     raise ValueError(f"states, as a mask, must have {S} entries, got {len(column)}")
                 column = np.flatnonzero(column) + self.first_state
@@ -3014,23 +3025,32 @@ def certify(
         n_states, n_actions, gamma, delta, epsilon=epsilon, states=declared_states, **options
     )
     given = {"states": states, "actions": actions, "rewards": rewards, "next_states": next_states}
+    if terminated is not None:
+        given["terminated"] = terminated
     log = {name: _column(name, column) for name, column in given.items()}
-    n = len(log["states"])
-    log["terminated"] = np.zeros(n) if terminated is None else _column("terminated", terminated)
     for name, column in log.items():
-        if len(column) != n:
-            raise ValueError(f"{name} has {len(column)} rows, but states has {n}")
-    columns = _read_log(agent, log)
-    for first in range(0, n, 2**20):  # in chunks, for Ctrl-C
-        s, a, r, outcomes = (column[first : first + 2**20] for column in columns)
-        agent._memory = agent._count(agent._memory, s, a, r, outcomes, False)
+        if len(column) != len(log["states"]):
+            raise ValueError(f"{name} has {len(column)} rows, but states has {len(log['states'])}")
+    size = max(2**16, agent._memory.tally[0].size)  # chunks stay in cache, and let Ctrl-C in
+    for first in range(0, len(log["states"]), size):
+        try:
+            columns = _read_log(agent, log, slice(first, first + size))
+        except ValueError:
+            break
+        agent._memory = agent._count(agent._memory, *columns, False)
+    if agent.steps < len(log["states"]):  # fail again from the top, to name the row by its place
+        _read_log(agent, log, slice(agent.steps + size))
     result = agent.result()
     agent._memory = agent._memory._replace(done=result.stopped)
     return result
 
 
-def _read_log(agent: Agent, log: dict[str, _Array]) -> tuple[_Array, _Array, _Array, _Array]:
-    """Check whole columns as `Agent.observe` checks one transition, and index them likewise."""
+def _read_log(
+    agent: Agent, columns: dict[str, _Array], rows: slice
+) -> tuple[_Array, _Array, _Array, _Array]:
+    """Check some rows as `Agent.observe` checks one transition, and index them likewise."""
+    log = {name: _floats(name, column[rows]) for name, column in columns.items()}
+    log.setdefault("terminated", np.zeros(len(log["states"])))
 
     def require(name: str, good: _Array, need: str) -> None:
         _require(name, log[name], good, need)

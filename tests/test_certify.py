@@ -70,6 +70,13 @@ def test_a_row_that_terminates_needs_no_next_state():
     assert certify([0, 1], [0, 0], [0, 1], [1, np.nan], [0, 1], **SIZES).visits[1, 0] == 1
 
 
+def test_a_bad_row_deep_in_a_log_is_numbered_from_the_top():
+    s, a, r, x = log(200_000)
+    a[150_000] = 7
+    with pytest.raises(ValueError, match=r"actions\[150000\] is 7"):
+        certify(s, a, r, x, **SIZES)
+
+
 def test_an_empty_log_proves_nothing():
     result = certify([], [], [], [], **SIZES)
     assert not result.stopped and result.loss_bound == pytest.approx(1 / 0.3)
