@@ -1,0 +1,35 @@
+import doctest
+import re
+
+import pytest
+from support import ROOT
+
+import mdpnas
+
+PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_docstring_examples():
+    failed, attempted = doctest.testmod(mdpnas)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / page).read_text(), re.S))
+    examples = doctest.DocTestParser().get_doctest(text, {}, page, page, 0)
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(examples)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links(page):
+    links = re.findall(r"\]\((?!http|#)([^)#\s]+)[^)]*\)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_public_names_are_those_listed_and_documented():
+    own = {n for n, v in vars(mdpnas).items() if getattr(v, "__module__", "") == "mdpnas"}
+    assert {name for name in own if name[0] != "_"} == set(mdpnas.__all__)
+    assert all(getattr(mdpnas, name).__doc__ for name in mdpnas.__all__)
