@@ -47,6 +47,13 @@ def test_crosses_a_chain_that_random_actions_cannot(navigation):
     assert not run(MDP(P, R, 0.97), navigation="uniform", **options).visits[-1].any()
 
 
+def test_one_lagging_pair_does_not_get_the_whole_next_block():
+    """While the values are barely located, the plan must be about as long as a block."""
+    s, a = np.divmod(np.repeat(np.arange(4), [30, 3000, 3000, 3000]), 2)
+    agent = mdpnas.certify(s, a, s * a, a, gamma=0.999, n_states=2, n_actions=2).agent
+    assert agent._test(agent._memory, "bernstein").demand().sum() > 0.5 * agent.steps
+
+
 def test_epsilon_makes_ties_harmless():
     base = instance("random_146")
     mdp = MDP(np.repeat(base.P, 2, 1), np.repeat(base.R, 2, 1), 0.7)
