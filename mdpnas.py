@@ -1549,7 +1549,7 @@ def _widths(n: _Array, sigma: _Array, reach: _Array, level: float) -> _Array:
         if n[z] == 0 or b <= 0:
             continue
         # Every stake is valid. Try the four nearest to the best one.
-        near = int(2 * math.log2(max(b + sigma[z] * math.sqrt(n[z] / (2 * level + 8)), 1.0)))
+        near = int(2 * np.log2(max(b + sigma[z] * math.sqrt(n[z] / (2 * level + 8)), 1.0)))
         for k in range(max(near - 1, 0), near + 3):
             theta, share = 2.0 ** (-k / 2), 8 / ((k + 8) * (k + 9))  # the shares sum to 1
             if theta * b < 1:
