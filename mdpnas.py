@@ -38,6 +38,7 @@ rules, simulation, agent, runs, command line.
 
 import argparse
 import contextlib
+import decimal
 import json
 import math
 import multiprocessing
@@ -847,13 +848,23 @@ def hardness(mdp: MDP) -> tuple[_Array, float]:
     H_star : float
         It includes the factor S that U divides by.
     """
-    return _terms(_paper_model(mdp))[:2]
+    terms = _terms(_paper_model(mdp))
+    return terms.H, terms.H_star
 
 
-def _terms(mdp: MDP) -> tuple[_Array, float, _Array]:
-    plan, H = _require_unique(mdp, np.arange(mdp.n_states)), np.zeros(mdp.R.shape)
+class _Hardness(NamedTuple):
+    """The terms of U, as in `hardness`, and the optimal policy."""
+
+    H: _Array
+    H_star: float
+    policy: _Array
+
+
+def _terms(mdp: MDP) -> _Hardness:
+    plan = _require_unique(mdp, np.arange(mdp.n_states))
+    H = np.zeros(mdp.R.shape)
     H_star = _hardness(plan.policy, plan.values, plan.q_values, plan.variances, mdp.gamma, H)
-    return H, H_star, plan.policy
+    return _Hardness(H, H_star, plan.policy)
 
 
 @_kernel
@@ -896,14 +907,15 @@ def upper_bound(mdp: MDP, weights: ArrayLike) -> float:
     terms = _terms(_paper_model(mdp))
     weights = _pair_table("weights", weights, mdp.R.shape)
     _distributions("weights", weights.ravel())
-    return _upper_bound(*terms, weights)
+    return _upper_bound(terms, weights)
 
 
-def _upper_bound(H: _Array, H_star: float, policy: _Array, weights: _Array) -> float:
+def _upper_bound(terms: _Hardness, weights: _Array) -> float:
     if not weights.all():
-        return math.inf if H_star else 0.0
-    S = len(policy)
-    return float((H / weights).max() + H_star / (S * weights[np.arange(S), policy].min()))
+        return math.inf if terms.H_star else 0.0
+    S = len(weights)
+    least_on_policy = weights[np.arange(S), terms.policy].min()
+    return float((terms.H / weights).max() + terms.H_star / (S * least_on_policy))
 
 
 @partial(_kernel, fastmath={"reassoc", "contract"})
@@ -914,25 +926,37 @@ def _pivot(
 
     The program is: minimise sum(m) subject to m @ flow = need and m >= 0. `basis` lists the
     basic variables, -1 for an artificial one; `inverse` inverts their matrix, and `costs` are
-    the reduced costs.
+    the reduced costs. This is one function of plain loops, since that compiles fastest.
     """
     n_pairs, n = flow.shape
-    row, size = np.empty(n_pairs), 0.0
+    row = np.empty(n_pairs)
+    largest_need = 0.0
     for j in range(n):
-        size = max(size, abs(need[j]))
+        largest_need = max(largest_need, abs(need[j]))
+
     for _ in range(budget):
-        leaving, worst, sign, noise = -1, _ROUNDING * size, 0.0, 0.0
-        for i in range(n):  # the steepest edge: the most infeasible row, for its length
-            x = length = 0.0
+        # The variable that leaves, by steepest edge: the most infeasible, for its row's length.
+        leaving = -1
+        worst = _ROUNDING * largest_need
+        sign = 0.0
+        noise = 0.0
+        for i in range(n):
+            value = 0.0
+            square = 0.0
             for j in range(n):
-                x += inverse[i, j] * need[j]
-                length += inverse[i, j] * inverse[i, j]
-            score = (abs(x) if basis[i] < 0 else -x) / math.sqrt(length)
+                value += inverse[i, j] * need[j]
+                square += inverse[i, j] * inverse[i, j]
+            infeasibility = abs(value) if basis[i] < 0 else -value  # an artificial one must be 0
+            score = infeasibility / math.sqrt(square)
             if score > worst:
-                leaving, worst, sign = i, score, math.copysign(1.0, x)
-                noise = _ROUNDING * math.sqrt(length)
+                leaving = i
+                worst = score
+                sign = math.copysign(1.0, value)
+                noise = _ROUNDING * math.sqrt(square)
         if leaving < 0:
             return True
+
+        # Its row of the tableau, and the longest step that leaves no cost clearly negative.
         limit = math.inf
         for z in range(n_pairs):
             slope = 0.0
@@ -941,70 +965,87 @@ def _pivot(
             row[z] = sign * slope if abs(slope) > noise else 0.0
             if row[z] > 0:
                 limit = min(limit, (costs[z] + 1e-10) / row[z])
-        entering, steepest = -1, 0.0
-        for z in range(n_pairs):  # Harris's test: the largest pivot among near ties
-            if row[z] > steepest and costs[z] <= limit * row[z]:
-                entering, steepest = z, row[z]
+
+        # The variable that enters, by Harris's test: the largest pivot among near ties.
+        entering = -1
+        pivot = 0.0
+        for z in range(n_pairs):
+            if row[z] > pivot and costs[z] <= limit * row[z]:
+                entering = z
+                pivot = row[z]
         if entering < 0:
             return True
-        step = costs[entering] / steepest
+
+        # Exchange the two.
+        step = costs[entering] / pivot
         for z in range(n_pairs):
             costs[z] = max(costs[z] - step * row[z], 0.0)
         basis[leaving] = entering
         for j in range(n):
-            inverse[leaving, j] /= sign * steepest
+            inverse[leaving, j] /= sign * pivot
         for i in range(n):
             if i != leaving:
-                x = 0.0
+                factor = 0.0
                 for j in range(n):
-                    x += inverse[i, j] * flow[entering, j]
+                    factor += inverse[i, j] * flow[entering, j]
                 for j in range(n):
-                    inverse[i, j] -= x * inverse[leaving, j]
+                    inverse[i, j] -= factor * inverse[leaving, j]
     return False
 
 
 def _flow(P: _Array) -> _Array:
     """Return F, shaped (S * A, S - 1), such that visits n are navigable when n @ F = 0."""
-    s = np.arange(len(P))
+    S, A, _ = P.shape
     flow = -P
-    flow[s, :, s] = 0
-    flow[s, :, s] = -flow.sum(-1)  # 1 - P[s, a, s] would cancel in a sticky state
+    leaving = np.einsum("sas->sa", flow)  # a view of the entries [s, a, s]
+    leaving[:] = 0
+    leaving -= flow.sum(-1)  # 1 - P[s, a, s] would cancel in a sticky state
     # The balance of all other states implies that of the first.
-    return flow[:, :, 1:].reshape(P.shape[0] * P.shape[1], -1).copy()
+    return flow[:, :, 1:].copy().reshape(S * A, S - 1)
 
 
 class _Router:
     """Finds the fewest navigable visits that meet a demand, each time from the last basis."""
 
-    def __init__(self, P: _Array, available: _Array | None = None) -> None:
-        self.flow = _flow(P) if available is None else _flow(P) * available.reshape(-1, 1)
+    def __init__(self, P: _Array) -> None:
+        self.flow = _flow(P)
         n_pairs, n = self.flow.shape
-        self.inverse, self.basis, self.costs = np.eye(n), np.full(n, -1), np.ones(n_pairs)
+        self.basis = np.full(n, -1, np.int64)  # all artificial
+        self.inverse = np.eye(n)
+        self.costs = np.ones(n_pairs)
 
-    def route(self, demand: _Array, careful: bool = False) -> None:
+    def route(self, demand: _Array, *, careful: bool = False) -> None:
         """Solve for `demand`. If `careful`, invert each basis afresh, so no error carries over."""
-        self.demand, need = demand, -demand.dot(self.flow)
+        self.demand = demand
+        need = -demand.dot(self.flow)
         chunk = 1 if careful else 1 + 10**8 // (self.flow.size + 1000)  # short enough for Ctrl-C
         for _ in range(1 + 20 * len(need) // chunk):  # far beyond need, unless rounding cycles
             if _pivot(self.flow, self.inverse, self.basis, self.costs, need, chunk):
                 break
             if careful:
-                columns = np.where(self.basis < 0, np.eye(len(need)), self.flow[self.basis].T)
-                with contextlib.suppress(np.linalg.LinAlgError):
-                    self.inverse = np.linalg.inv(columns)
-                self.costs = np.maximum(1 - self.flow.dot(self.potential()), 0)
+                self.refresh()
+
+    def refresh(self) -> None:
+        """Recompute the inverse and the reduced costs from the basis."""
+        columns = np.where(self.basis < 0, np.eye(len(self.basis)), self.flow[self.basis].T)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            self.inverse = np.linalg.inv(columns)
+        self.costs = np.maximum(1 - self.detours(), 0)
 
     def visits(self) -> _Array:
         """Return the solution."""
         real = self.basis >= 0
-        visits, basis, inverse = self.demand.copy(), self.basis[real], self.inverse[real]
+        basis = self.basis[real]
+        inverse = self.inverse.compress(real, axis=0)
+        visits = self.demand.copy()
         for _ in range(2):  # the second pass removes the rounding error of the first
             visits[basis] -= inverse.dot(visits.dot(self.flow))
         return np.maximum(visits, self.demand)
 
-    def potential(self) -> _Array:
-        """Return the solution of the dual program."""
-        return (self.basis >= 0).dot(self.inverse)
+    def detours(self) -> _Array:
+        """Return how many steps of detour a visit to each pair saves, by the dual solution."""
+        potential = (self.basis >= 0).dot(self.inverse)
+        return self.flow.dot(potential)
 
 
 @dataclass(frozen=True, eq=False)
@@ -1049,108 +1090,161 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
     """
     _option("method", method, "exact", "subgradient")
     mdp = _paper_model(mdp)
-    P = _reachable(mdp, communicating=not generative)[1]
-    H, H_star, _ = terms = _terms(mdp)
+    _reachable(mdp, communicating=not generative)
+    terms = _terms(mdp)
     if generative:
-        weights, floor = _generative_weights(*terms), (H.sum() ** 0.5 + H_star**0.5) ** 2
+        weights = _generative_weights(terms)
+        floor = (terms.H.sum() ** 0.5 + terms.H_star**0.5) ** 2
     else:
-        weights, floor = _checked_weights(P, terms)
-        if method == "subgradient" and H_star:  # the exact method only supplies the proof
-            weights = _subgradient_weights(P, *terms)
-    value = _upper_bound(*terms, weights)
+        exact = _checked_weights(mdp.P, terms)
+        weights = exact.weights
+        floor = exact.floor
+        if method == "subgradient" and terms.H_star:  # the exact method only supplies the proof
+            weights = _subgradient_weights(mdp.P, terms)
+    value = _upper_bound(terms, weights)
     gap = max(1 - float(floor) / value, 0.0) if value else 0.0
-    return Allocation(weights, _normalised(weights), value, gap)
+    return Allocation(weights=weights, policy=_normalised(weights), value=value, gap=gap)
 
 
-def _policy_demand(H: _Array, H_star: float, policy: _Array) -> _Array:
-    demand = np.zeros(H.shape)
-    demand[np.arange(len(H)), policy] = H_star / len(H) or 1.0  # H* is 0 if there is one action
-    return demand
+def _policy_demand(terms: _Hardness) -> _Array:
+    """Return G, which is H* / S on the optimal pairs and 0 on the others."""
+    S = len(terms.policy)
+    G = np.zeros(terms.H.shape)
+    G[np.arange(S), terms.policy] = terms.H_star / S or 1.0  # H* is 0 if there is one action
+    return G
 
 
-def _generative_weights(H: _Array, H_star: float, policy: _Array) -> _Array:
-    G = _policy_demand(H, H_star, policy)
-    weights = _ratio(H, H.sum() ** 0.5) + G / G.sum() ** 0.5
+def _generative_weights(terms: _Hardness) -> _Array:
+    """Return the weights that minimise U when any pair can be sampled at will."""
+    G = _policy_demand(terms)
+    weights = _ratio(terms.H, terms.H.sum() ** 0.5) + G / G.sum() ** 0.5
     return weights / weights.sum()
 
 
-def _exact_weights(
-    P: _Array, H: _Array, H_star: float, policy: _Array, *, careful: bool = False
-) -> tuple[_Array, float]:
-    """Return the oracle weights, and a lower bound on U_o.
+class _Optimum(NamedTuple):
+    """The oracle weights, and a proven lower bound on U_o."""
+
+    weights: _Array
+    floor: float
+
+
+@dataclass(slots=True)  # quicker to build than a named tuple, and this is an inner loop
+class _Cut:
+    """What the demands H and G cost, at the dual prices of some linear program."""
+
+    a: float
+    b: float
+
+
+def _best_mixture(low: _Cut, high: _Cut) -> _Cut:
+    """Mix two cuts, from each side of the best ratio, into the one that proves the most."""
+    rise = high.a - low.a
+    fall = low.b - high.b
+    crossing = fall / rise  # the ratio at which the two agree
+    share = (low.b - low.a * crossing**2) / (fall + rise * crossing**2)
+    share = min(max(share, 0.0), 1.0)
+    return _Cut(low.a + share * rise, low.b - share * fall)
+
+
+def _exact_weights(P: _Array, terms: _Hardness, *, careful: bool = False) -> _Optimum:
+    """Minimise U over the navigable weights.
 
     U_o is the least sum of navigable visits n >= u H + v G, where G is H* / S on the optimal
     pairs and 1/u + 1/v = 1. For fixed u and v that is a linear program. Its dual prices cost
     H at a and G at b, which proves that any u and v need u a + v b >= (sqrt(a) + sqrt(b))^2.
     That cut is least at u/v = sqrt(b/a), so search u/v between the nearest cut on each side.
     """
-    demands = np.array([H, _policy_demand(H, H_star, policy)]).reshape(2, -1)
-    router, floor = _Router(P), 0.0
-    a, b = demands.sum(1).tolist()
-    ratio, cuts = math.sqrt(b / a) if a else 1.0, {}
+    H = terms.H.ravel()
+    G = _policy_demand(terms).ravel()
+    demands = np.array([H, G])
+    router = _Router(P)
+    a, b = demands.sum(1).tolist()  # with no navigation, every price is 1
+    ratio = math.sqrt(b / a) if a else 1.0
+    low: _Cut | None = None
+    high: _Cut | None = None
+    floor = 0.0
     for _ in range(100):
-        router.route(ratio * demands[0] + demands[1], careful)
-        detours = router.flow.dot(router.potential())
-        prices = 1 - detours / detours.max(initial=1)  # never negative, whatever the rounding
+        router.route(ratio * H + G, careful=careful)
+        detours = router.detours()
+        largest = detours.item(detours.argmax())  # far quicker than max on a small array
+        prices = 1.0 - detours / max(largest, 1.0)  # never negative, whatever the rounding
         a, b = demands.dot(prices).tolist()
-        value, too_low = (1 + 1 / ratio) * (ratio * a + b), a * ratio**2 < b
-        cuts[too_low] = a, b
-        if len(cuts) == 2:
-            (a0, b0), (a1, b1) = cuts[True], cuts[False]
-            if a1 > a0 and b0 > b1:  # mix the cuts into the one whose least value is greatest
-                crossing = (b0 - b1) / (a1 - a0)
-                share = (b0 - a0 * crossing**2) / (b0 - b1 + (a1 - a0) * crossing**2)
-                share = min(max(share, 0.0), 1.0)
-                a, b = a0 + share * (a1 - a0), b0 + share * (b1 - b0)
-        floor = max(floor, (math.sqrt(a) + math.sqrt(b)) ** 2)
-        if value <= floor * (1 + 1e-10) or not H_star:
+        value = (1 + 1 / ratio) * (ratio * a + b)
+        cut = _Cut(a, b)
+        if a * ratio**2 < b:
+            low = cut
+        else:
+            high = cut
+        if low and high and high.a > low.a and low.b > high.b:
+            cut = _best_mixture(low, high)
+        floor = max(floor, (math.sqrt(cut.a) + math.sqrt(cut.b)) ** 2)
+        if value <= floor * (1 + 1e-10) or not terms.H_star:
             break
-        ratio = min(max(math.sqrt(b / a) if a else math.inf, ratio / 100), ratio * 100)
-    visits = router.visits().reshape(H.shape)
-    return visits / visits.sum(), floor
+        wanted = math.sqrt(cut.b / cut.a) if cut.a else math.inf
+        ratio = min(max(wanted, ratio / 100), ratio * 100)
+    visits = router.visits().reshape(terms.H.shape)
+    return _Optimum(visits / visits.sum(), floor)
 
 
-def _checked_weights(P: _Array, terms: tuple[_Array, float, _Array]) -> tuple[_Array, float]:
+def _checked_weights(P: _Array, terms: _Hardness) -> _Optimum:
     """Run `_exact_weights`, and mend what rounding does where some state is very hard to reach."""
-    candidates, floor, U = [], 0.0, partial(_upper_bound, *terms)
+    candidates = []
+    floor = 0.0
     for careful in (False, True):
-        weights, proven = _exact_weights(P, *terms, careful=careful)
-        if (abs(np.einsum("sa,sax->x", weights, P) / weights.sum(1) - 1) > 1e-9).any():
-            weights = _occupancy(P, _normalised(weights))
+        optimum = _exact_weights(P, terms, careful=careful)
+        floor = max(floor, optimum.floor)
+        weights = optimum.weights
+        inflow = np.einsum("sa,sax->x", weights, P)
+        if (abs(inflow / weights.sum(1) - 1) > 1e-9).any():
+            weights = _occupancy(P, _normalised(weights))  # what their policy really visits
         candidates.append(weights)
-        if U(weights) <= (floor := max(floor, proven)) * (1 + 1e-7):
+        if _upper_bound(terms, weights) <= floor * (1 + 1e-7):
             break
-    return min(candidates, key=U), floor
+    if len(candidates) > 1:
+        weights = min(candidates, key=partial(_upper_bound, terms))
+    return _Optimum(weights, floor)
 
 
-def _subgradient_weights(P: _Array, H: _Array, H_star: float, policy: _Array) -> _Array:
+def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
     """Descend along normalised subgradients of U, projecting each step onto the constraints."""
     from scipy.optimize import nnls  # slow to import, and seldom needed
 
-    router, G = _Router(P), _policy_demand(H, H_star, policy).ravel()
+    shape = terms.H.shape
+    H = terms.H.ravel()
+    G = _policy_demand(terms).ravel()
+    router = _Router(P)
     router.route(np.ones(H.size))
-    best = weights = _normalised(router.visits())
-    least = _upper_bound(H, H_star, policy, best.reshape(H.shape))
-    # No better point has a weight below this, and U is finite above it.
-    floor = (H.ravel() + G) / least
-    normals = np.linalg.qr(np.c_[router.flow, np.ones(H.size)])[0]
-    along, last = np.eye(H.size) - normals @ normals.T, np.eye(H.size + 1)[-1]
+    weights = _normalised(router.visits())
+    best = weights
+    least = _upper_bound(terms, best.reshape(shape))
+    floor = (H + G) / least  # no better point has a weight below this, and U is finite above it
+
+    # `along` projects onto the moves that keep the weights navigable and their sum 1.
+    normals, _ = np.linalg.qr(np.c_[router.flow, np.ones(H.size)])
+    along = np.eye(H.size) - normals @ normals.T
+    target = np.append(np.zeros(H.size), 1.0)
+
     for step in np.geomspace(0.1, 1e-7, 30_000):
         slope = np.zeros(H.size)
-        for term in (H.ravel(), G):
+        for term in (H, G):
             z = (term / weights).argmax()
             slope[z] = -term[z] / weights[z] ** 2
         slope = along @ slope
         weights = weights - step * _ratio(slope, np.linalg.norm(slope))
-        if (weights < floor).any():  # the nearest point above the floor, by least distance
+        if (weights < floor).any():
+            # The nearest point above the floor, by Lawson and Hanson's least-distance method.
             system = np.vstack([along, floor - weights])
-            residual = system @ nnls(system, last, maxiter=100 * H.size)[0] - last
-            weights = weights - residual[:-1] / residual[-1] if residual[-1] < -1e-9 else best
+            multipliers, _ = nnls(system, target, maxiter=100 * H.size)
+            residual = system @ multipliers - target
+            move = residual[: H.size]
+            room = -residual[H.size]  # 0 if there is no such point
+            weights = weights + move / room if room > 1e-9 else best
         weights = np.maximum(weights, floor / 2)  # in case rounding left it near 0
-        value = _upper_bound(H, H_star, policy, weights.reshape(H.shape))
+        value = _upper_bound(terms, weights.reshape(shape))
         if value < least and abs(weights @ router.flow).max(initial=0) < 1e-10:
-            best, least = weights, value
-    return best.reshape(H.shape)
+            best = weights
+            least = value
+    return best.reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -1189,36 +1283,58 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     Returns
     -------
     LowerBound
+
+    Raises
+    ------
+    ValueError
+        If a gap is so small, about 1e-12 of the values, that rounding would decide the answer.
     """
-    unit, rng = _paper_model(mdp), _generator(seed)
+    unit = _paper_model(mdp)
+    rng = _generator(seed)
     _whole("the number of states of mdp", unit.n_states, 1, 20)
-    weights, policy = oracle_allocation(unit).weights, _terms(unit)[2]
+    _reachable(unit, communicating=True)
+    policy = _terms(unit).policy
+    weights = _occupancy(unit.P, np.full(unit.R.shape, 1 / unit.n_actions))
     searches = [_Search(unit, policy, s, a) for s, a in np.ndindex(unit.R.shape) if a != policy[s]]
-    found: list[MDP] = []
-    divergences, value, best, used = [], 0.0, weights, list[int]()
-    for turn in range(60 if searches else 0):
-        least = math.inf
-        for search in searches:
-            for other in search.nearest(weights, rng if turn % 3 == 0 else None):
-                divergence = _divergence(unit, other)
-                least = min(least, (weights * divergence).sum())
-                found.append(other)
-                divergences.append(divergence.ravel())
-        if not found:
-            continue
-        value, best, used = _best_response(unit.P, np.array(divergences))
-        if turn >= 6 and value * least > 0.995:  # the search finds nothing harder
-            break
-        weights = 0.7 * weights + 0.3 * best  # damped, since `best` ignores what is not yet found
-    low, high = mdp.reward_range
-    in_units = partial(MDP, gamma=mdp.gamma, reward_range=(low, high))
-    rewards = [np.clip(low + (high - low) * found[i].R, low, high) for i in used]
-    alternatives = [in_units(found[i].P, R) for i, R in zip(used, rewards, strict=True)]
-    return LowerBound(value, best, alternatives)
+    if not searches:  # with one action there is nothing to learn
+        return LowerBound(value=0.0, weights=weights, alternatives=[])
+
+    # The program's numbers span the squares of the gaps and the rarity of the states.
+    rarity = float(weights.min())
+    narrowest = min(search.gap for search in searches)
+    if not rarity * narrowest > 1e-250:
+        raise ValueError(
+            f"the lower bound of mdp is beyond the range of floating point: its smallest gap is "
+            f"{narrowest:.3g}, and a random walk gives its rarest pair a share of {rarity:.3g}"
+        )
+    decades = math.ceil(-math.log10(rarity) - 2 * math.log10(min(narrowest, 1)))
+    with decimal.localcontext(decimal.Context(prec=60 + 2 * decades)):
+        program = _Program(unit.P)
+        for turn in range(60):
+            least = math.inf
+            for search in searches:
+                for other in search.nearest(weights, rng if turn % 3 == 0 else None):
+                    divergence = _divergence(_laws(unit), _laws(other))
+                    program.add(other, divergence)
+                    least = min(least, (weights * divergence).sum())
+            bound = program.solve()
+            if turn >= 6 and bound.value * least > 0.995:  # the search finds nothing harder
+                break
+            # Damped, since the program ignores what is not yet found.
+            weights = 0.7 * weights + 0.3 * bound.weights
+    alternatives = [_rescaled(other, mdp.reward_range) for other in bound.alternatives]
+    return LowerBound(value=bound.value, weights=bound.weights, alternatives=alternatives)
 
 
-def _outcomes(mdp: MDP) -> _Array:
-    """Return each pair's two laws side by side: of the next state, and of the reward."""
+def _rescaled(unit: MDP, reward_range: tuple[float, float]) -> MDP:
+    """Return the MDP with its rewards moved from [0, 1] to `reward_range`."""
+    low, high = reward_range
+    R = np.clip(low + (high - low) * unit.R, low, high)
+    return MDP(unit.P, R, unit.gamma, reward_range=reward_range)
+
+
+def _laws(mdp: MDP) -> _Array:
+    """Return each pair's two laws side by side: of the next state, and of the reward (0 or 1)."""
     return np.dstack([mdp.P, 1 - mdp.R, mdp.R])
 
 
@@ -1232,7 +1348,8 @@ def _kl_sum(counts: _Array, laws: _Array) -> float:
             n += count
         for x in range(counts.shape[1]):
             # Adding the excess, which sums to 0, keeps each term small when counts are huge.
-            count, expected = counts[z, x], n * laws[z, x]
+            count = counts[z, x]
+            expected = n * laws[z, x]
             if count > 1e-8 * expected:
                 total += count * math.log1p((count - expected) / expected)
             elif count > 0:
@@ -1241,99 +1358,300 @@ def _kl_sum(counts: _Array, laws: _Array) -> float:
     return total
 
 
-def _divergence(mdp: MDP, other: MDP) -> _Array:
+def _kl_terms(p: _Array, change: _Array) -> _Array:
+    """Return p log(p / q) + q - p for q = p + change, accurately however small the change is."""
+    relative = change / np.maximum(p, 1e-300)
+    small = abs(relative) < 1e-5  # here the logarithm would cancel, so use its series
+    near = relative * small
+    return np.where(small, change * near * (1 / 2 - near / 3), change - p * np.log1p(relative))
+
+
+def _divergence(laws: _Array, others: _Array) -> _Array:
     """Return each pair's KL divergence, of its next state and its reward together."""
-    rows = _outcomes(mdp).reshape(mdp.R.size, 1, -1), _outcomes(other).reshape(mdp.R.size, 1, -1)
-    return np.reshape([_kl_sum(p, q / 2) for p, q in zip(*rows, strict=True)], mdp.R.shape)
+    change = others - laws
+    # Normalising moves the last digits of a probability that was meant to stay. That would cost
+    # 1e-32, which can dwarf the rest. An alternative is verified with room for undoing it.
+    change[abs(change) <= _ROUNDING / 16 * laws] = 0
+    return _kl_terms(laws, change).sum(-1)
 
 
-def _best_response(P: _Array, divergences: _Array) -> tuple[float, _Array, list[int]]:
-    """Solve the program of `lower_bound`. Return its value, its weights and the rows that bind."""
-    from scipy.optimize import linprog
+def _decimals(values: ArrayLike) -> _Array:
+    """Convert floats, exactly, to an array of Decimal."""
+    return np.vectorize(decimal.Decimal, otypes=[object])(values)
 
-    flow, rows = _flow(P), divergences / (scale := divergences.sum(1).min())
-    ones, zeros = np.ones(len(flow)), np.zeros(flow.shape[1])
-    program = linprog(ones, -rows, -np.ones(len(rows)), flow.T, zeros)
-    if program.x is None or not program.success:
-        raise ArithmeticError(f"the linear program of the lower bound failed: {program.message}")
-    # Weak duality, checked here, so that the bound does not rest on the solver's tolerance.
-    prices = np.maximum(-program.ineqlin.marginals, 0)
-    value = prices.sum() / (prices @ rows + flow @ program.eqlin.marginals).max() / scale
-    weights = _normalised(np.maximum(program.x, 0)).reshape(P.shape[:2])
-    return float(value), weights, np.flatnonzero(prices).tolist()
+
+class _Program:
+    """The linear program of `lower_bound`, solved through its dual by the simplex method.
+
+    The dual gives each alternative a price y >= 0, and each state but the first a potential v.
+    It maximises sum(y), subject to a load ``y @ divergences + flow @ v`` of at most 1 on each
+    pair. A new alternative leaves the last basis feasible, so few pivots follow.
+
+    A gap of 1e-9 puts divergences of 1e-18 beside others near 1, and a rare transition does the
+    same to the flow. No solver in floats copes with that, so this one works in decimals, at the
+    precision of the caller's context.
+
+    The variables are numbered in this order: the pairs' slacks, the potentials, the prices.
+    """
+
+    def __init__(self, P: _Array) -> None:
+        self.shape = P.shape[:2]
+        self.flow = _flow(_decimals(P))
+        self.n_pairs, n_potentials = self.flow.shape
+        self.first_price = self.n_pairs + n_potentials
+        self.alternatives: list[MDP] = []
+        self.divergences: list[_Array] = []
+        self.basis = np.arange(self.n_pairs)
+        self.inverse = _decimals(np.eye(self.n_pairs))
+        # Limits that differ slightly leave no ties, so the pivots need no tolerance.
+        self.solution = _decimals(1 - 1e-9 * np.random.default_rng(0).random(self.n_pairs))
+        for potential in range(self.n_pairs, self.first_price):
+            self.enter(potential)
+
+    def add(self, alternative: MDP, divergence: _Array) -> None:
+        """Require the visits to tell the MDP from one more alternative."""
+        self.alternatives.append(alternative)
+        self.divergences.append(divergence.ravel())
+
+    def column(self, variable: int) -> _Array:
+        """Return the load that one unit of a variable puts on each pair."""
+        if variable < self.n_pairs:
+            return _decimals(np.where(np.arange(self.n_pairs) == variable, 1.0, 0.0))
+        if variable < self.first_price:
+            return self.flow[:, variable - self.n_pairs]
+        return _decimals(self.divergences[variable - self.first_price])
+
+    def enter(self, variable: int) -> None:
+        """Raise a variable until another reaches 0, and exchange the two."""
+        column = self.column(variable)
+        loaded = np.flatnonzero(column)
+        rates = self.inverse[:, loaded].dot(column[loaded])
+        signed = (self.basis < self.n_pairs) | (self.basis >= self.first_price)  # not potentials
+        falling = np.flatnonzero(signed & (rates > 0))
+        row = falling[(self.solution[falling] / rates[falling]).argmin()]
+        self.basis[row] = variable
+        self.solution[row] /= rates[row]
+        self.inverse[row] /= rates[row]
+        rates[row] = 0
+        self.solution -= rates * self.solution[row]
+        used = np.flatnonzero(self.inverse[row])
+        self.inverse[:, used] -= np.outer(rates, self.inverse[row, used])
+
+    def visits(self) -> _Array:
+        """Return the primal solution of the current basis, which is negative in places at first."""
+        visits = self.inverse[self.basis >= self.first_price].sum(0)
+        noise = decimal.Decimal(max(abs(visits))).scaleb(30 - decimal.getcontext().prec)
+        return np.where(abs(visits) > noise, visits, 0).astype(float)
+
+    def solve(self) -> LowerBound:
+        """Pivot to the optimum, and return what it proves."""
+        divergences = np.array(self.divergences)
+        for _ in range(100 * self.n_pairs):  # far beyond need, and any basis proves a bound
+            visits = self.visits()
+            if visits.min() < 0:
+                self.enter(int(visits.argmin()))
+                continue
+            evidence = divergences @ visits  # nothing cancels, so floats will do
+            if evidence.min() > 1 - 1e-7:
+                break
+            self.enter(self.first_price + int(evidence.argmin()))
+
+        # Weak duality, checked from the columns, so that the bound does not rest on the pivots.
+        total = decimal.Decimal(0)
+        loads = _decimals(np.zeros(self.n_pairs))
+        binding = []
+        for variable, amount in zip(self.basis.tolist(), self.solution, strict=True):
+            if self.n_pairs <= variable < self.first_price:
+                loads += amount * self.column(variable)
+            elif variable >= self.first_price and amount > 0:
+                loads += amount * self.column(variable)
+                total += amount
+                binding.append(self.alternatives[variable - self.first_price])
+        weights = _normalised(np.maximum(visits, 0)).reshape(self.shape)
+        return LowerBound(value=float(total / loads.max()), weights=weights, alternatives=binding)
+
+
+class _Advantage(NamedTuple):
+    """How much one action gains over the policy, under some laws of a `_Search`."""
+
+    value: float
+    influence: _Array  # the derivative of `value` in each pair's mean reward
+    values: _Array  # the policy's values, less a constant
 
 
 class _Search:
     """Looks for the nearest MDP in which one action beats the optimal policy.
 
-    Only that pair and the policy's pairs need change. The variables are the square roots of
-    their probabilities, in which the KL divergence is nearly round.
+    Only the policy's pairs and that one need change: their `_laws` are the rows of each table
+    here, in that order. The variables are the square roots of the probabilities, in which the
+    KL divergence is nearly round.
     """
 
     def __init__(self, mdp: MDP, policy: _Array, state: int, action: int) -> None:
-        self.mdp, self.policy, self.state = mdp, policy, state
-        self.pairs = np.r_[: mdp.n_states, state], np.r_[policy, action]
-        self.truth = _outcomes(mdp)[self.pairs]
-        self.roots = np.sqrt(self.truth)
-        self.gap = -self.advantage(self.roots)[0]
+        self.mdp = mdp
+        self.state = state
+        self.action = action
+        self.states = np.append(np.arange(mdp.n_states), state)
+        self.actions = np.append(policy, action)
+        self.identity = np.eye(mdp.n_states)
+        self.truth = _laws(mdp)[self.states, self.actions]
+        self.gap = -self.advantage(self.truth).value
+        # Aim past the tie, by more than the optimiser's tolerance and more than rounding.
+        self.margin = max(1e-4 * self.gap, 2 * self.rounding(self.truth))
+        if not self.margin < 0.02 * self.gap:  # it costs the bound twice its share of the gap
+            raise self.unresolved()
+        self.last = self.by_rewards()
+
+    def unresolved(self) -> ValueError:
+        """Return the error for a gap that rounding hides."""
+        return ValueError(
+            f"actions {self.actions[self.state]} and {self.action} in state {self.state} are too "
+            f"close for a lower bound: floating point cannot resolve their gap, which is "
+            f"{self.gap:.3g} of the reward range"
+        )
+
+    def rewards(self, laws: _Array) -> _Array:
+        """Return the mean rewards, which are the chances of a reward of 1."""
+        return laws[..., -1]
+
+    def moves(self, laws: _Array) -> _Array:
+        """Return the laws of the next state."""
+        return laws[..., : self.mdp.n_states]
 
     def totals(self, table: _Array) -> _Array:
         """Replace each entry by the sum over its law."""
         S = self.mdp.n_states
-        return np.repeat(np.add.reduceat(table, [0, S], 1), [S, 2], 1)
+        return np.add.reduceat(table, [0, S], axis=1).repeat([S, 2], axis=1)
 
-    def advantage(self, roots: _Array) -> tuple[float, _Array]:
-        """Return the action's advantage over the policy, and its gradient."""
-        S, gamma, totals = self.mdp.n_states, self.mdp.gamma, self.totals(roots**2)
+    def squared(self, roots: _Array) -> _Array:
+        """Return the laws that `roots` stand for."""
+        squares = roots**2
+        return squares / self.totals(squares)
+
+    def advantage(self, laws: _Array) -> _Advantage:
+        """Evaluate the policy, and the action against it."""
+        S = self.mdp.n_states
+        onward = self.mdp.gamma * self.moves(laws)
+        discounted_visits = np.linalg.inv(self.identity - onward[:S])
+        influence = np.ones(S + 1)
+        influence[:S] = onward[S].dot(discounted_visits) - discounted_visits[self.state]
+        # A constant added to all rewards changes no advantage, so remove the one that would
+        # drown a small gap in large values.
+        rewards = self.rewards(laws)
+        level = (1 - self.mdp.gamma) * discounted_visits[self.state].dot(rewards[:S])
+        rewards = rewards - level
+        values = discounted_visits.dot(rewards[:S])
+        # This sum is the advantage whatever `values` are, so their error drops out.
+        residuals = rewards + onward.dot(values) - values[self.states]
+        return _Advantage(float(influence.dot(residuals)), influence, values)
+
+    def rounding(self, laws: _Array) -> float:
+        """Bound the rounding error of the advantage, from the sizes of the terms in its sum."""
+        advantage = self.advantage(laws)
+        values = abs(advantage.values)
+        sizes = self.rewards(laws) + self.moves(laws).dot(values) + values[self.states]
+        return _ROUNDING * float(abs(advantage.influence).dot(sizes))
+
+    def gradient(self, roots: _Array) -> _Array:
+        """Return the derivative of the advantage in each root."""
+        totals = self.totals(roots**2)
         laws = roots**2 / totals
-        G = np.linalg.inv(np.eye(S) - gamma * laws[:S, :S])
-        influence = np.append(gamma * laws[S, :S] @ G - G[self.state], 1)
-        slopes = influence[:, None] * np.append(gamma * G @ laws[:S, -1], [0, 1])
-        return influence @ laws[:, -1], 2 * roots / totals * (slopes - self.totals(laws * slopes))
+        advantage = self.advantage(laws)
+        worth = np.concatenate([self.mdp.gamma * advantage.values, [0, 1]])  # of each outcome
+        slopes = advantage.influence[:, None] * worth
+        return 2 * roots / totals * (slopes - self.totals(laws * slopes))
+
+    def by_rewards(self) -> _Array:
+        """Return an alternative that needs no search, since the advantage is linear in rewards."""
+        influence = self.advantage(self.truth).influence
+        extreme = np.column_stack([self.moves(self.truth), influence <= 0, influence > 0])
+        reach = influence.dot(self.rewards(extreme - self.truth))  # at least the gap plus 1
+        share = min((self.gap + self.margin) / reach, 1 - 1e-9)
+        return self.truth + share * (extreme - self.truth)
+
+    def cost(self, laws: _Array, weights: _Array) -> float:
+        """Return the weighted KL divergence from the truth."""
+        return float(weights.dot(_divergence(self.truth, laws)))
+
+    def descend(self, weights: _Array, rng: np.random.Generator | None) -> _Array:
+        """Return the laws at a local minimum of `cost`, from the last ones or from random ones."""
+        from scipy.optimize import minimize
+
+        # Measure moves from the truth, in units that cost about as much as the last alternative.
+        # The optimiser then sees numbers near 1, however small the gaps and probabilities are.
+        weights = weights[:, None] / self.cost(self.last, weights)
+        unit = 1 / np.sqrt(np.maximum(weights, 1))
+        origin = np.sqrt(self.truth)
+
+        def roots_at(x: _Array) -> _Array:
+            return origin + unit * x.reshape(origin.shape)
+
+        def position(roots: _Array) -> _Array:
+            return ((roots - origin) / unit).ravel()
+
+        def cost(x: _Array) -> float:
+            shift = unit * x.reshape(origin.shape)  # it may be too small to show in the roots
+            return float((weights * _kl_terms(self.truth, shift * (2 * origin + shift))).sum())
+
+        def cost_slopes(x: _Array) -> _Array:
+            return 2 * x * (weights * unit**2 * (1 + _ratio(origin, roots_at(x)))).ravel()
+
+        def excess(x: _Array) -> float:
+            return (self.advantage(self.squared(roots_at(x))).value - self.margin) / self.gap
+
+        def excess_slopes(x: _Array) -> _Array:
+            return (self.gradient(roots_at(x)) * unit).ravel() / self.gap
+
+        if rng is None:
+            start = np.maximum(np.sqrt(self.last), 0.01 * unit)  # a root at 0 would stay there
+        else:
+            start = np.hypot(origin, np.minimum(3 * unit, 1) * rng.random(origin.shape) ** 2)
+        lowest = np.maximum(position(1e-6 * origin), -10)  # what is possible must stay so
+        highest = np.minimum(position(np.full(origin.shape, 2.0)), 10)
+        fit = cast(Any, minimize)(
+            cost,
+            np.clip(position(start), lowest, highest),
+            jac=cost_slopes,
+            method="SLSQP",
+            bounds=np.column_stack([lowest, highest]),
+            constraints={"type": "ineq", "fun": excess, "jac": excess_slopes},
+            tol=max(1e-5, 0.01 * self.margin / self.gap),  # rounding allows no better
+        )
+        return self.squared(roots_at(fit.x))
 
     def nearest(self, weights: _Array, rng: np.random.Generator | None) -> Iterator[MDP]:
         """Yield verified alternatives, found from the last one and, given `rng`, at random."""
-        from scipy.optimize import minimize
-        from scipy.special import kl_div
-
-        w = weights[self.pairs][:, None] / weights[self.pairs].max() + 1e-9
-        unit, shape = min(self.gap, 1) / np.sqrt(w), self.truth.shape
-
-        def cost(x: _Array) -> tuple[float, _Array]:
-            roots = x.reshape(shape) * unit
-            slopes = 2 * (roots - self.truth / roots) / unit
-            return (kl_div(self.truth, roots**2) / unit**2).sum(), slopes.ravel()
-
-        def margin(x: _Array) -> float:
-            return self.advantage(x.reshape(shape) * unit)[0] / self.gap - 1e-4
-
-        def slopes(x: _Array) -> _Array:
-            return (self.advantage(x.reshape(shape) * unit)[1] * unit).ravel() / self.gap
-
-        starts, least = [self.roots], math.inf
-        if rng:
-            starts.append(np.sqrt(self.truth + min(self.gap, 1) * rng.random(shape) ** 4))
-        for start in starts:
-            fit = cast(Any, minimize)(
-                cost,
-                (np.maximum(start, 1e-3) / unit).ravel(),
-                jac=True,
-                method="SLSQP",
-                bounds=[(1e-9 / u, 2 / u) for u in np.repeat(unit, shape[1])],
-                constraints={"type": "ineq", "fun": margin, "jac": slopes},
-            )
-            if fit.fun < least and (other := self.verified(fit.x.reshape(shape) * unit)):
-                least, self.roots = fit.fun, np.sqrt(_outcomes(other)[self.pairs])
+        weights = weights[self.states, self.actions]
+        least = math.inf
+        for source in [None, rng] if rng else [None]:
+            laws = self.descend(weights, source)
+            # A far cheaper point shows that the units were too coarse, so measure again from it.
+            while self.cost(laws, weights) < 0.01 * self.cost(self.last, weights):
+                if self.verified(laws) is None:
+                    break
+                self.last = laws
+                laws = self.descend(weights, None)
+            cost = self.cost(laws, weights)
+            other = self.verified(laws) if cost < least else None
+            if other is not None:
+                least = cost
+                self.last = laws
                 yield other
+        if least == math.inf:  # the optimiser failed, so offer what is known
+            other = self.verified(self.last)
+            if other is None:
+                raise self.unresolved()
+            yield other
 
-    def verified(self, roots: _Array) -> MDP | None:
-        """Build the MDP, if solving it from scratch shows that the policy is not optimal there."""
-        laws = _outcomes(self.mdp)
-        laws[self.pairs] = roots**2 / self.totals(roots**2)
-        other = MDP(laws[..., :-2], np.minimum(laws[..., -1], 1 - 1e-15), self.mdp.gamma)
-        plan = policy_iteration(other)
-        regret = plan.gaps[np.arange(len(laws)), self.policy].max()
-        return other if regret > _TIE * plan.values.max() else None
+    def verified(self, laws: _Array) -> MDP | None:
+        """Build the MDP, if the action beats the policy there by more than rounding explains."""
+        table = _laws(self.mdp)
+        table[self.states, self.actions] = laws
+        # Rounding up to 1 would rule out a reward of 0, at an infinite divergence.
+        highest = np.where(self.mdp.R < 1, np.nextafter(1, 0), 1)
+        other = MDP(self.moves(table), np.minimum(self.rewards(table), highest), self.mdp.gamma)
+        stored = _laws(other)[self.states, self.actions]
+        return other if self.advantage(stored).value > self.rounding(stored) else None
 
 
 # ======================================================================================
@@ -1523,8 +1841,8 @@ class _PaperRule:
         self.terms, self.statistic = None, 0.0
         # The paper assumes neither a tie nor a cut. Never stop on one, and keep exploring.
         if H_star < math.inf and (generative or not _cut_off(self.P)):
-            self.terms = H, H_star, self.policy
-            self.statistic = 1 / (_upper_bound(*self.terms, self.visits) or sys.float_info.min)
+            self.terms = _Hardness(H, H_star, self.policy)
+            self.statistic = 1 / (_upper_bound(self.terms, self.visits) or sys.float_info.min)
         self.stop = self.statistic >= self.threshold
 
     def weights(self) -> _Array:
@@ -1532,8 +1850,8 @@ class _PaperRule:
         if self.terms is None:
             return np.ones(self.visits.shape)
         if self.generative:
-            return _generative_weights(*self.terms)
-        return _exact_weights(self.P, *self.terms)[0]
+            return _generative_weights(self.terms)
+        return _exact_weights(self.P, self.terms).weights
 
 
 @_kernel
@@ -1725,7 +2043,7 @@ class _BernsteinRule:
         # Hope that a pair may yet lead anywhere, which also makes the model communicating.
         P = (1 - truncation) * _normalised(moves + 0.1 / len(counts)) + truncation * restart
         available = self.available[: self.n_seen][rows]
-        router, prices = _Router(P, available), np.ones((self.n_seen, P.shape[1]))
+        router, prices = _Router(P * available[..., None]), np.ones((self.n_seen, P.shape[1]))
         for i in range(3):  # price in what it takes to reach each pair
             demand = self.demand(prices / (i + 1))[rows]
             router.route(((demand + 0.003 * (demand.mean() or 1)) * available).ravel())
