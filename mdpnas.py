@@ -1,8 +1,8 @@
 """Find the best policy of an unknown Markov decision process, and know when to stop.
 
 The learner explores along one trajectory, and stops once its policy is proven best, with an error
-probability of at most delta. This file stands alone: it needs numba, numpy and scipy, and
-matplotlib only to plot.
+probability of at most delta. Before that, it bounds the value of any policy. This file stands
+alone: it needs numba, numpy and scipy, matplotlib to plot, and joblib to run in parallel.
 
 Learn on a model, with ``P[s, a, next]`` and Bernoulli mean rewards ``R[s, a]``:
 
@@ -14,42 +14,70 @@ Learn on a model, with ``P[s, a, next]`` and Bernoulli mean rewards ``R[s, a]``:
 There are two stopping rules. ``rule="paper"``, the default of `run`, is MDP-NaS (Al Marjani,
 Garivier and Proutiere, "Navigating to the Best Policy in Markov Decision Processes", 2021).
 ``rule="bernstein"`` has the same guarantee with about a thousandth of the samples, and is the one
-for real problems: it allows episodes and any bounded rewards, and with ``epsilon > 0`` it settles
-for a policy that loses at most epsilon, which makes ties harmless.
+for real problems: it allows episodes, horizons and any bounded rewards, and with ``epsilon > 0``
+it settles for a policy that loses at most epsilon, which makes ties harmless.
 
 Start from what you have::
 
+    certify(s, a, r, s_next, terminated, gamma=0.95)                       # a log
     run(MDP.from_gymnasium(env, 0.95), rule="bernstein", epsilon=0.05)     # an environment's table
     run(env, gamma=0.95, reward_range=(0, 1), rule="bernstein", epsilon=0.05)  # its step() alone
-    certify(s, a, r, s_next, terminated, gamma=0.95, n_states=16, n_actions=4)  # a log
     Agent(n_states=16, n_actions=4, gamma=0.95)   # your own loop: act, observe, done, result, save
 
-Each gives a `Result`, which prints, plots, and bounds the policy's loss even before a stop.
-`resume` continues a run, and `run_many` repeats one in parallel. For a known model there are
-`policy_iteration`, and the paper's `hardness`, `upper_bound`, `oracle_allocation` and
-`lower_bound`. From a shell, try ``python -m mdpnas --help``.
+Each gives a `Result`, which prints, plots, makes a table and evaluates other policies. `resume`
+continues a run, and `run_many` repeats one in parallel. For a known model there are
+`policy_iteration` and `evaluate_policy`, and the paper's `hardness`, `upper_bound`,
+`oracle_allocation` and `lower_bound`. From a shell, try ``python -m mdpnas --help``.
 
 The guarantee assumes a stationary, fully observed MDP, rewards within the declared range, and
-samples that were not filtered by their outcome. ``S * A * S`` may be at most 10**7.
+samples that were not filtered by their outcome.
 
-Each section uses only those above it: arguments, model, planning, bounds and allocation, stopping
-rules, simulation, agent, runs, command line.
+The file reads in the order that data flows, and each section uses only those above it::
+
+    source  ->  samples  ->  proof  ->  certificate  ->  result
+       ^                                    |
+       +------------- steering  <-----------+
+
+     1  Arguments              numbers, options and tables, checked
+     2  Names                  the user's states and actions, and columns of them
+     3  Models                 MDP, and its readers
+     4  Planning               the exact solution of a model; its graphs and chains
+     5  Paper's quantities     H, U, the allocation, T_o and the thresholds
+     6  Problem and samples    what a learner is told, and what it saw
+     7  Value bounds           a confidence set for each pair, and the intervals they give
+     8  Bernstein bounds       one bound for each pair, pushed through the empirical model
+     9  Proofs                 (problem, samples) -> certificate
+    10  Steering               certificate -> where to go, and for how long
+    11  Learner                the table of rules, and the loop's state
+    12  Codebook               the user's names and units, in and out
+    13  Sources                a simulator, a live environment, a log
+    14  Result, agent, files   what the user holds
+    15  Runs                   the loop, and its entry points
+    16  Command line
 """
 
 import argparse
 import contextlib
+import copy
 import decimal
+import difflib
+import html
+import importlib.util
+import itertools
 import json
 import math
-import multiprocessing
-import numbers
 import os
-import signal
+import re
+import stat
 import sys
+import threading
 import time
+import warnings
+import zipfile
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar, cast
@@ -57,18 +85,23 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as sparse_linalg
 
 __all__ = [
     "MDP",
     "Agent",
     "Allocation",
     "History",
+    "Interval",
     "LowerBound",
     "Plan",
     "Result",
     "certify",
     "communication_parameter",
+    "evaluate_policy",
     "hardness",
     "lower_bound",
     "oracle_allocation",
@@ -85,62 +118,154 @@ __all__ = [
     "transition_threshold",
     "upper_bound",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _Array = NDArray[Any]
+_Matrix = Any  # a two-dimensional array, dense or sparse
+_Range = tuple[float, float]
 _Seed = int | np.random.SeedSequence | np.random.Generator | None
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_RULES = "paper", "bernstein"
-_NAVIGATIONS = "D", "C", "uniform", "generative"
-_ENGINES = "auto", "step", "leap"
-_MAX_ENTRIES = 10**7  # of S * A * S: the tables are dense
+_MAX_STATES = 10**5
+_MAX_PAIRS = 10**7  # of S * A, times the horizon if there is one
+_MAX_TABLE = 5 * 10**7  # of the entries of a dense table, and the outcomes of a model
+_MAX_DENSE = 10**7  # of S * A * S, where a rule or a bound needs dense matrices
 _MAX_STEPS = 10**15  # counts stay exact as floats
 _ROUNDING = 64 * sys.float_info.epsilon  # allowance for rounding, relative to the values
 _TIE = 16 * _ROUNDING  # a gap this small, relative to the values, is a tie
+_END = -1  # the target of an outcome that ends its episode; it indexes a last, added entry
+
+
+class _ForgivingCache:
+    """Numba's disk cache for one kernel, whose failures only cost a compilation."""
+
+    def __init__(self, cache: Any) -> None:
+        self.cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        """Return the compiled code, or None."""
+        try:
+            return self.cache.load_overload(*arguments)
+        except Exception:  # an empty or damaged file
+            with contextlib.suppress(Exception):
+                self.cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        """Store the compiled code, if the disk allows."""
+        with contextlib.suppress(Exception):
+            self.cache.save_overload(*arguments)
 
 
 def _kernel(function: _Function, **options: Any) -> _Function:
     """Compile on first use, and cache on disk wherever this file's location allows."""
     # One cache entry per import name: an entry written as `m` cannot be loaded as `pkg.m`.
     function.__qualname__ = f"{__name__}.{function.__qualname__}"
-    jit = partial(numba.njit, nogil=True, error_model="numpy", **options)
-    try:
-        return cast(_Function, jit(cache=__name__ in sys.modules)(function))
-    except RuntimeError:  # no source file, or nowhere to write
-        return cast(_Function, jit()(function))
+    # Nothing here is passed as a C callback, and building that entry point takes time.
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    kernel = numba.njit(**options)(function)
+    if __name__ in sys.modules and hasattr(kernel, "enable_caching"):
+        with contextlib.suppress(Exception):  # no source file, or nowhere to write
+            kernel.enable_caching()
+            kernel._cache = _ForgivingCache(kernel._cache)
+    return cast(_Function, kernel)
+
+
+def _helper(function: _Function) -> _Function:
+    """Mark a function that only kernels call, which spares it a slow-to-build entry point."""
+    jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return cast(_Function, jit(function))
 
 
 # ======================================================================================
-# Checking arguments
+# 1. Arguments
 # ======================================================================================
+
+
+def _brief(value: Any) -> str:
+    """Show a value in a message, without printing a whole table."""
+    text = " ".join(repr(value.item() if isinstance(value, np.generic) else value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _listing(values: Any, most: int = 8) -> str:
+    """Show the first few of some values, and say how many are left."""
+    shown = ", ".join(_brief(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def _warn(message: str) -> None:
+    """Warn at the line that called into this file."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals is globals():
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)
+
+
+def _is_missing(value: Any) -> bool:
+    """Recognise None, NaN, blank text, and the missing values of NumPy and pandas."""
+    if isinstance(value, str):
+        return not value.strip()
+    if isinstance(value, float | np.floating):
+        return math.isnan(value)
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _float(value: Any) -> float:
+    """Convert one entry of a table. A missing one becomes NaN."""
+    if _is_missing(value):
+        return math.nan
+    if isinstance(value, str) and "_" in value:  # Python would read "1_0" as 10
+        raise ValueError(f"{value!r} is not a number")
+    return float(value)
 
 
 def _floats(name: str, value: Any) -> _Array:
-    """Return `value` as a new C-ordered float array."""
+    """Return `value` as a new C-ordered float array, with NaN for what is missing or masked."""
+    need = f"{name} must be a rectangular array of real numbers"
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+        table = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{need}, but its rows differ in length") from None
+    if table.dtype.kind in "biuf":
+        numeric = np.array(table, dtype=float, order="C")
+    elif table.dtype.kind == "c":
+        raise ValueError(f"{need}, but it is complex")
+    else:
+        numeric = np.empty(table.shape)
+        for place, entry in np.ndenumerate(table):
+            try:
+                numeric[place] = _float(entry)
+            except (TypeError, ValueError, OverflowError):
+                raise ValueError(f"{need}, but {_place(name, place)} is {_brief(entry)}") from None
+    if np.ma.isMaskedArray(value):
+        numeric[np.ma.getmaskarray(value)] = math.nan
+    return numeric
+
+
+def _place(name: str, place: Sequence[Any]) -> str:
+    return f"{name}[{', '.join(map(str, place))}]" if len(place) else name
 
 
 def _require(name: str, values: _Array, good: _Array, need: str) -> None:
     """Name the first entry of `values` that is not `good`."""
     if not good.all():
         place = np.unravel_index(np.argmin(good), good.shape)
-        where = f"[{', '.join(map(str, place))}]" if place else ""
-        raise ValueError(f"{name}{where} is {values[place]}, but {need}")
+        raise ValueError(f"{_place(name, place)} is {_brief(values[place])}, but {need}")
 
 
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
-    if isinstance(value, (np.generic, np.ndarray)) and value.ndim == 0:
+    """Read one number, of any type that converts to float but a truth value."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 and not _is_missing(value):
         value = value.item()
-    with contextlib.suppress(OverflowError):
-        if isinstance(value, numbers.Real) and good(float(value)):
-            return float(value)
-    raise ValueError(f"{name} must be {need}, got {value!r}")
+    if hasattr(value, "__float__") and not isinstance(value, bool | np.ndarray):
+        with contextlib.suppress(OverflowError, TypeError, ValueError):
+            if good(float(value)):
+                return float(value)
+    raise ValueError(f"{name} must be {need}, got {_brief(value)}")
 
 
 def _whole(name: str, value: Any, low: float = 1, high: float = _MAX_STEPS) -> int:
@@ -150,59 +275,104 @@ def _whole(name: str, value: Any, low: float = 1, high: float = _MAX_STEPS) -> i
 
 def _option(name: str, value: Any, *options: str) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+        choices = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be one of {choices}, got {_brief(value)}")
     return value
 
 
 def _discount(gamma: Any) -> float:
-    return _real("gamma", gamma, "a number in [0, 1)", lambda x: 0 <= x < 1)
+    return _real("gamma", gamma, "a number in [0, 1]", lambda x: 0 <= x <= 1)
 
 
 def _confidence(delta: Any) -> float:
     return _real("delta", delta, "a number in (0, 1)", lambda x: 0 < x < 1)
 
 
-def _interval(reward_range: Any) -> tuple[float, float]:
+def _tolerance(epsilon: Any) -> float:
+    return _real("epsilon", epsilon, "finite and not negative", lambda x: 0 <= x < math.inf)
+
+
+def _read_horizon(horizon: Any, n_pairs: int) -> int | None:
+    if horizon is None:
+        return None
+    horizon = _whole("horizon", horizon)
+    _require_size("horizon * S * A", horizon * n_pairs, _MAX_PAIRS)
+    return horizon
+
+
+def _read_reward_range(reward_range: Any) -> _Range:
     ends = _floats("reward_range", reward_range)
     if ends.shape != (2,) or not -1e100 < ends[0] < ends[1] < 1e100:
         raise ValueError(
-            f"reward_range must be (low, high), with low < high, within 1e100, got {reward_range!r}"
+            "reward_range must be (low, high), with low < high, within 1e100, "
+            f"got {_brief(reward_range)}"
         )
     return float(ends[0]), float(ends[1])
 
 
-def _bounded(name: str, rewards: _Array, reward_range: tuple[float, float]) -> _Array:
-    """Check that rewards are in range, and clip those that only float32's rounding puts out."""
+def _read_return_range(return_range: Any) -> _Range | None:
+    if return_range is None:
+        return None
+    ends = _floats("return_range", return_range)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ValueError(
+            f"return_range must be (low, high), with low < high, got {_brief(return_range)}"
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _in_range(rewards: _Array, reward_range: _Range) -> _Array:
+    """Say which rewards are in range, or out of it only by float32's rounding."""
     low, high = reward_range
     slack = min(1e-7 * max(-low, high), 1e-4 * (high - low))
-    good = (rewards >= low - slack) & (rewards <= high + slack)
-    _require(name, rewards, good, f"must lie in reward_range [{low:g}, {high:g}]")
-    return np.clip(rewards, low, high)
+    return (rewards >= low - slack) & (rewards <= high + slack)
+
+
+def _range_need(reward_range: _Range) -> str:
+    return "must lie in reward_range [{:.12g}, {:.12g}]".format(*reward_range)
+
+
+def _require_size(name: str, size: int, limit: int, advice: str = "") -> None:
+    if size > limit:
+        raise ValueError(f"{name} is {size:,}, and the limit is {limit:,}{advice}")
 
 
 def _sizes(n_states: Any, n_actions: Any) -> tuple[int, int]:
     S, A = _whole("n_states", n_states), _whole("n_actions", n_actions)
-    if S * A * S > _MAX_ENTRIES:
-        raise ValueError(
-            f"{S} states and {A} actions are too many: S * A * S is {S * A * S:,}, "
-            f"and the limit is {_MAX_ENTRIES:,}"
-        )
+    _require_size("the number of states", S, _MAX_STATES)
+    _require_size("S * A", S * A, _MAX_PAIRS)
     return S, A
+
+
+def _require_dense(name: str, S: int, A: int, advice: str = "") -> None:
+    _require_size(f"{name} is too large: S * A * S", S * A * S, _MAX_TABLE, advice)
 
 
 def _generator(seed: _Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise ValueError(f"seed must be a non-negative integer or None, got {seed!r}") from None
+        raise ValueError(
+            f"seed must be a non-negative integer or None, got {_brief(seed)}"
+        ) from None
+
+
+def _probabilities(name: str, values: _Array) -> _Array:
+    """Check probabilities, and zero those that rounding made negative, as in 1 - 0.8 - 0.2."""
+    _require(name, values, (values >= -1e-7) & (values < np.inf), "must be a probability")
+    return np.maximum(values, 0, out=values)
+
+
+def _sum_to_one(totals: _Array) -> _Array:
+    """Admit float32, and probabilities typed to five or six digits."""
+    return abs(totals - 1) <= 1e-4
 
 
 def _distributions(name: str, values: _Array, skip: Any = False) -> _Array:
     """Check the rows of `values`, but for those in `skip`, and remove their rounding error."""
-    _require(name, values, (values >= 0) & (values < np.inf), "must be a probability")
+    values = _probabilities(name, values.copy())
     totals = values.sum(-1)
-    # The tolerance admits float32, and probabilities typed to five or six digits.
-    _require(f"the sum of {name}", totals, skip | (abs(totals - 1) <= 1e-4), "must be 1")
+    _require(f"the sum of {name}", totals, skip | _sum_to_one(totals), "must be 1")
     return values / np.where(skip, 1, totals)[..., None]
 
 
@@ -215,49 +385,491 @@ def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = Non
     return table
 
 
-def _column(name: str, values: Any) -> _Array:
-    """Return `values` as a one-dimensional array of numbers, with no copy if it is one."""
-    numeric = getattr(getattr(values, "dtype", None), "kind", "O") in "biuf"
-    column = np.asarray(values) if numeric else _floats(name, values)
-    if column.ndim != 1:
-        raise ValueError(f"{name} must be one-dimensional, got the shape {column.shape}")
+def _shape(table: Any) -> tuple[int, ...]:
+    """Return the shape of nested lists, arrays or sparse matrices, without converting them."""
+    nested = isinstance(table, np.ndarray) and table.dtype == object and table.ndim
+    if isinstance(table, list | tuple) or nested:
+        return (len(table), *_shape(table[0])) if len(table) else (0,)
+    return np.shape(table)
+
+
+def _ratio(top: _Array, bottom: Any) -> _Array:
+    """Divide, where 0 / 0 is 0."""
+    return top / (bottom + (bottom == 0))
+
+
+def _normalised(weights: _Array) -> _Array:
+    """Scale each row to sum to 1, unless it is zero."""
+    return _ratio(weights, weights.sum(-1, keepdims=True))
+
+
+def _sums(groups: _Array, weights: _Array, size: int) -> _Array:
+    """Add up `weights` by group, as floats even if there are none."""
+    return np.bincount(groups, weights, size).astype(float, copy=False)
+
+
+def _run_starts(keys: _Array) -> _Array:
+    """Mark the first of each run of equal keys."""
+    first = np.ones(len(keys), bool)
+    first[1:] = keys[1:] != keys[:-1]
+    return first
+
+
+# ======================================================================================
+# 2. Names
+# ======================================================================================
+
+
+def _plain(name: Any) -> Any:
+    """Return a name as plain Python, so that it hashes, prints and is saved alike in any form."""
+    if isinstance(name, np.generic | np.ndarray) and name is not np.ma.masked:
+        name = name.tolist()
+    if isinstance(name, list | tuple):
+        return tuple(_plain(part) for part in name)
+    if isinstance(name, float) and name.is_integer():
+        return int(name)
+    return name
+
+
+def _spelled(name: Any) -> Any:
+    """Return the whole number that a text spells, as a CSV file would, or else `name`."""
+    if isinstance(name, str) and (digits := re.fullmatch(r"\s*([+-]?[0-9]+)(\.0*)?\s*", name)):
+        return int(digits[1])
+    return name
+
+
+def _objects(values: Sequence[Any]) -> _Array:
+    """Make a one-dimensional array, even of tuples."""
+    return np.fromiter(values, object, len(values))
+
+
+class _Names:
+    """The user's names for the indices 0, 1, ...: consecutive numbers, or a list of anything.
+
+    If they were read off data, `room` is how many there may be in all, perhaps infinitely many.
+    """
+
+    def __init__(self, kind: str, names: Any, room: float = 0) -> None:
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
+        if isinstance(names, set | frozenset):
+            names = _distinct_names(kind, map(_plain, names))
+        self.kind = kind
+        counted = isinstance(names, range) and names.step == 1
+        self.listed: Any = names if counted else [_plain(name) for name in names]
+        self.room = max(room, len(self.listed))
+        try:
+            self.indices = {name: i for i, name in enumerate(self.listed)}
+        except TypeError as error:
+            raise ValueError(f"the name of a {kind} must be hashable, but has an {error}") from None
+        if not self.room:
+            raise ValueError(f"{kind}s must list at least one {kind}, got none")
+        if len(self.indices) < len(self.listed):
+            twice = next(x for i, x in enumerate(self.listed) if self.indices[x] != i)
+            raise ValueError(f"{kind}s lists {_brief(twice)} twice")
+
+    @classmethod
+    def counted(cls, kind: str, size: int, first: Any = 0) -> "_Names":
+        """Name `size` things by consecutive numbers."""
+        first = _whole(f"first_{kind}", first, -_MAX_STEPS)
+        return cls(kind, range(first, first + size))
+
+    def __len__(self) -> int:
+        return len(self.listed)
+
+    @property
+    def numbered(self) -> bool:
+        """Whether the names are consecutive numbers by declaration."""
+        return isinstance(self.listed, range)
+
+    @property
+    def first(self) -> int:
+        """The number that index 0 stands for, or 0 if the names are not numbered."""
+        return self.listed.start if self.numbered else 0
+
+    @cached_property
+    def array(self) -> _Array:
+        """The names, as integers or text where all are, and else as objects."""
+        if self.numbered:
+            return np.arange(self.listed.start, self.listed.stop)
+        kinds = {type(name) for name in self.listed}
+        small = kinds == {int} and max(map(abs, self.listed)) < 2**63
+        return np.array(self.listed) if small or kinds in ({str}, {bool}) else _objects(self.listed)
+
+    def add(self, name: Any) -> None:
+        """Give a new name the next index."""
+        _require_size(f"the number of {self.kind}s", len(self) + 1, _MAX_STATES)
+        self.listed.append(name)
+        self.indices[name] = len(self) - 1
+        vars(self).pop("array", None)
+
+    def find(self, name: Any) -> int:
+        """Return the index of `name`, or -1."""
+        name = _plain(name)
+        try:
+            return self.indices.get(name, self.indices.get(_spelled(name), -1))
+        except TypeError:
+            return -1
+
+    def index(self, argument: str, name: Any) -> int:
+        """Return the index of `name`, which the user passed as `argument`."""
+        if (index := self.find(name)) < 0:
+            raise ValueError(f"{argument} must be {self.description()}, got {_brief(name)}")
+        return index
+
+    def description(self) -> str:
+        """Say what a name can be."""
+        if self.numbered:
+            return f"a whole number from {self.listed[0]} to {self.listed[-1]}"
+        return f"one of the {self.kind}s {_listing(self.listed)}"
+
+    def show(self, index: Any) -> str:
+        """Name an index in a message."""
+        return f"{self.kind} {_brief(self.listed[index])}"
+
+
+class _Labels(NamedTuple):
+    """The names of the states and of the actions."""
+
+    states: _Names
+    actions: _Names
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(S, A)."""
+        return len(self.states), len(self.actions)
+
+    def show(self, pair: Any) -> str:
+        """Name the pair s * A + a in a message."""
+        state, action = divmod(int(pair), len(self.actions))
+        return f"{self.actions.show(action)} in {self.states.show(state)}"
+
+
+class _Coded(NamedTuple):
+    """A column, as its distinct values and the place of each entry among them."""
+
+    name: str
+    values: list[Any]
+    codes: _Array
+
+    def require(self, good: _Array, need: str) -> None:
+        """Name the first entry that is not `good`."""
+        if not good.all():
+            place = np.unravel_index(np.argmin(good), good.shape)
+            value = self.values[self.codes[place]]
+            shown = "missing" if _is_missing(value) else _brief(value)
+            raise ValueError(f"{_place(self.name, place)} is {shown}, but {need}")
+
+    def present(self) -> _Array:
+        """Say which entries are not missing."""
+        return np.array([not _is_missing(value) for value in self.values], bool)[self.codes]
+
+    def among(self, rows: Any) -> list[Any]:
+        """Return the distinct values in some rows."""
+        used = np.zeros(len(self.values), bool)
+        used[self.codes[rows]] = True
+        return list(itertools.compress(self.values, used))
+
+    def indices(self, names: _Names) -> _Array:
+        """Return the index of each entry in `names`, or -1."""
+        return np.array([names.find(value) for value in self.values], np.int32)[self.codes]
+
+
+_COPY_ADVICE = "an environment may change an observation in place, so keep a copy of each"
+
+
+def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
+    """Return a column as an array of `shape`, or of one more axis if its entries are tuples."""
+    if isinstance(column, list | tuple) and set(map(type, column)) - {int, float, bool}:
+        if len(column) > 1 and isinstance(column[0], np.ndarray) and len(set(map(id, column))) == 1:
+            raise ValueError(f"every entry of {name} is the same array: {_COPY_ADVICE}")
+        try:  # NumPy would turn mixed numbers and text all into text
+            cells = np.array(column, object)
+        except ValueError:
+            cells = _objects(column)
+    elif np.ma.is_masked(column):
+        cells = np.where(np.ma.getmaskarray(column), cast(Any, None), np.ma.getdata(column))
+    else:
+        cells = np.asarray(column)
+    if cells.shape == (*shape, 1):
+        cells = cells[..., 0]
+    if cells.shape[: len(shape)] != shape or cells.ndim > len(shape) + 1:
+        raise ValueError(f"{name} has the shape {cells.shape}, but rewards has {shape}")
+    return cells
+
+
+def _coded(name: str, column: Any, shape: tuple[int, ...]) -> _Coded:
+    """Find the distinct values of a column of any kind."""
+    cells = _cells(name, column, shape)
+    flat = cells.reshape(math.prod(shape), *cells.shape[len(shape) :])
+    if flat.ndim == 2 or flat.dtype.kind not in "biuf":
+        values, codes = _code_objects(name, flat)
+    else:
+        values, codes = _code_numbers(flat)
+    return _Coded(name, [_plain(value) for value in values], codes.reshape(shape))
+
+
+def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
+    if numbers.dtype.kind in "biu" and len(numbers):
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < 10**6 and high < 2**62:  # a table is far quicker than a sort
+            offsets = (numbers.astype(np.int64, copy=False) - low).astype(np.int32)
+            used = np.zeros(high - low + 1, bool)
+            used[offsets] = True
+            values = (np.flatnonzero(used) + low).astype(numbers.dtype)
+            return values.tolist(), (np.cumsum(used, dtype=np.int32) - 1)[offsets]
+    values = np.unique(numbers)
+    return values.tolist(), np.searchsorted(values, numbers).astype(np.int32)
+
+
+def _code_objects(name: str, cells: _Array) -> tuple[list[Any], _Array]:
+    entries = cells.tolist() if cells.ndim == 1 else list(map(tuple, cells.tolist()))
+    try:
+        distinct = dict.fromkeys(entries)
+    except TypeError:  # lists or arrays, which stand for tuples
+        entries = [_plain(entry) for entry in entries]
+        try:
+            distinct = dict.fromkeys(entries)
+        except TypeError as error:
+            raise ValueError(f"{name} must hold hashable values, but has an {error}") from None
+    places = {value: place for place, value in enumerate(distinct)}
+    return list(places), np.fromiter(map(places.__getitem__, entries), np.int32, len(entries))
+
+
+def _distinct_names(kind: str, values: Iterable[Any], numeric: bool = False) -> list[Any]:
+    """List the names among `values`, sorted if they can be.
+
+    A text that spells a number is that number if others are numbers, or if `numeric`, since a
+    column with one blank in it is often read as text.
+    """
+    names = list(dict.fromkeys(value for value in values if not _is_missing(value)))
+    texts = [name for name in names if isinstance(name, str)]
+    spelled = [_spelled(text) for text in texts]
+    mixed = any(isinstance(name, int) for name in names)
+    all_numbers = all(isinstance(number, int) for number in spelled)
+    if (mixed or (numeric and all_numbers)) and len(set(spelled)) == len(texts):
+        names = list(dict.fromkeys(map(_spelled, names)))
+    _require_size(f"the number of {kind}s", len(names), _MAX_STATES)
+    with contextlib.suppress(TypeError):
+        return sorted(names)
+    return names
+
+
+_TRUE = {"true", "t", "yes", "y", "1", "1.0"}
+_FALSE = {"false", "f", "no", "n", "0", "0.0", ""}
+_FLAG_NEED = "must be true or false"
+
+
+def _truth(value: Any) -> int:
+    """Read a flag as people type it. Return 1, 0, or -1 if it is neither."""
+    value = _plain(value)
+    if isinstance(value, str):
+        text = value.strip().lower()
+        return 1 if text in _TRUE else 0 if text in _FALSE else -1
+    return int(value) if isinstance(value, int) and value in (0, 1) else -1
+
+
+def _flags(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
+    """Read a column of flags. A blank is false, but a masked entry is unknown."""
+    if column is None:
+        return np.zeros(shape, bool)
+    coded = _coded(name, column, shape)
+    truths = [0 if _is_missing(value) else _truth(value) for value in coded.values]
+    flags = np.array(truths, np.int8)[coded.codes]
+    if np.ma.is_masked(column):
+        flags[np.ma.getmaskarray(column).reshape(shape)] = -1
+    coded.require(flags >= 0, _FLAG_NEED)
+    return flags > 0
+
+
+def _reward_column(rewards: Any) -> _Array:
+    """Read a column of rewards, whose shape is that of its whole table."""
+    plain = type(rewards) is np.ndarray and rewards.dtype == float
+    column = rewards if plain else _floats("rewards", rewards)
+    while column.ndim > 1 and column.shape[-1] == 1:
+        column = column[..., 0]
+    if column.ndim not in (1, 2):
+        raise ValueError(
+            f"rewards must have the shape (rows,) or (time, environments), got {column.shape}"
+        )
     return column
 
 
-def _indices(name: str, column: _Array, first: int, size: int) -> _Array:
-    good = (column >= first) & (column < first + size) & (column == np.floor(column))
-    _require(name, column, good, f"must be a whole number from {first} to {first + size - 1}")
-    return column.astype(np.int64) - first
+def _read_available(available: Any, labels: _Labels) -> _Array:
+    """Read a mask, or each state's actions in a list or a dict. A state left out has them all."""
+    if available is None:
+        return np.ones(labels.shape, bool)
+    if isinstance(available, list | tuple) and len({_shape(row) for row in available}) > 1:
+        available = dict(zip(labels.states.listed, available, strict=False))
+    if not isinstance(available, Mapping):
+        return _pair_table("available", available, labels.shape) > 0
+    mask = np.ones(labels.shape, bool)
+    for state, actions in available.items():
+        row = mask[labels.states.index("a key of available", state)]
+        row[:] = False
+        for action in [actions] if labels.actions.find(actions) >= 0 else actions:
+            row[labels.actions.index(f"an action in available[{_brief(state)}]", action)] = True
+    return mask
 
 
-def _spaces(env: Any) -> tuple[int, int, int, int]:
-    """Return an environment's numbers of states and actions, and the first of each."""
-    spaces = {name: getattr(env, name, None) for name in ("observation_space", "action_space")}
-    for name, space in spaces.items():
-        if not hasattr(space, "n") or any(getattr(space, "shape", None) or []):
-            raise ValueError(f"env.{name} must be Discrete, got {space!r}")
-    states, actions = cast(Any, spaces.values())
-    first_state, first_action = (int(getattr(space, "start", 0)) for space in (states, actions))
-    return *_sizes(states.n, actions.n), first_state, first_action
+def _read_start(start: Any, states: _Names) -> _Array:
+    """Read a state, a dict from states to probabilities, or a probability for each state."""
+    law = np.zeros(len(states))
+    if hasattr(start, "items"):
+        for state, probability in start.items():
+            law[states.index("a key of start", state)] += _floats("start", probability)
+    elif not _shape(start) or states.find(start) >= 0:
+        law[states.index("start", start)] = 1
+    elif _shape(start) == law.shape:
+        law = _floats("start", start)
+    else:
+        raise ValueError(
+            "start must be a state, a dict from states to probabilities, or have the shape "
+            f"{law.shape}, got {_brief(start)}"
+        )
+    return _distributions("start", law)
+
+
+def _read_policy(policy: Any, labels: _Labels, n_steps: int) -> _Array:
+    """Read a policy in any form, as probabilities of shape (n_steps, S, A).
+
+    A state that a dict leaves out gets a row of zeros.
+    """
+    S, A = labels.shape
+    if callable(policy):
+        policy = {state: policy(state) for state in labels.states.listed}
+    if hasattr(policy, "items") and not hasattr(policy, "columns"):
+        return np.broadcast_to(_policy_by_name(policy, labels), (n_steps, S, A))
+    shape = _shape(policy)
+    tuples = shape[-1:] if isinstance(labels.actions.listed[0], tuple) else ()
+    fractional = shape == (S, A) and np.asarray(policy).dtype.kind == "f"
+    for layout in (S,), (n_steps, S):
+        if shape in (layout, layout + tuples) and not fractional:
+            actions = _coded("policy", policy, layout)
+            indices = actions.indices(labels.actions)
+            actions.require(indices >= 0, f"must be {labels.actions.description()}")
+            return np.broadcast_to(1.0 * (indices[..., None] == np.arange(A)), (n_steps, S, A))
+    if shape not in ((S, A), (n_steps, S, A)):
+        raise ValueError(
+            f"policy must be a dict, or hold actions in the shape {(S,)} or probabilities in the "
+            f"shape {(S, A)}, with a leading axis of steps if it depends on them; got {shape}"
+        )
+    return np.broadcast_to(_distributions("policy", _floats("policy", policy)), (n_steps, S, A))
+
+
+def _policy_by_name(policy: Any, labels: _Labels) -> _Array:
+    table = np.zeros(labels.shape)
+    listed = np.zeros(len(table), bool)
+    for state, choice in policy.items():
+        row = labels.states.find(state)
+        if row < 0:  # a policy may know of states that these data do not
+            continue
+        listed[row] = True
+        for action, chance in choice.items() if hasattr(choice, "items") else [(choice, 1)]:
+            column = labels.actions.index(f"policy[{_brief(state)}]", action)
+            table[row, column] += _floats("policy", chance)
+    if not listed.any():
+        raise ValueError(f"each key of policy must be {labels.states.description()}, but none is")
+    return _distributions("policy", table, skip=~listed)
+
+
+def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
+    """Check that a policy takes only the actions that are `allowed`."""
+    forbidden = policy.any(0) & ~allowed
+    if forbidden.any():
+        raise ValueError(f"policy takes {labels.show(forbidden.argmax())}, which is unavailable")
+
+
+def _space_values(name: str, space: Any) -> Any:
+    """List the elements of a Discrete, Tuple, MultiDiscrete or MultiBinary space."""
+    shape = getattr(space, "shape", None) or ()
+    if hasattr(space, "n") and not shape:
+        first = int(getattr(space, "start", 0))
+        _require_size(f"the size of env.{name}", int(space.n), _MAX_STATES)
+        return range(first, first + int(space.n))
+    if hasattr(space, "nvec") and len(shape) == 1:
+        firsts = getattr(space, "start", np.zeros(shape, int))
+        parts = [range(int(x), int(x) + int(n)) for x, n in zip(firsts, space.nvec, strict=True)]
+    elif type(space).__name__ == "MultiBinary" and len(shape) == 1:
+        parts = [range(2)] * shape[0]
+    elif isinstance(getattr(space, "spaces", None), tuple | list):
+        parts = [_space_values(name, part) for part in space.spaces]
+    else:
+        raise ValueError(
+            f"env.{name} must be Discrete, MultiDiscrete or a Tuple of those, got {_brief(space)}"
+        )
+    _require_size(f"the size of env.{name}", math.prod(map(len, parts)), _MAX_STATES)
+    return list(itertools.product(*parts))
+
+
+def _space_labels(env: Any) -> _Labels:
+    """Name the states and actions of an environment."""
+    if hasattr(env, "num_envs"):
+        raise ValueError(
+            "env is a vector environment. Pass a single one, or log its steps for certify"
+        )
+    states = _space_values("observation_space", getattr(env, "observation_space", None))
+    actions = _space_values("action_space", getattr(env, "action_space", None))
+    _sizes(len(states), len(actions))
+    return _Labels(_Names("state", states), _Names("action", actions))
 
 
 # ======================================================================================
-# Model
+# 3. Models
 # ======================================================================================
+
+
+class _Outcomes(NamedTuple):
+    """What can follow each pair, an entry an outcome. The pair (s, a) has the index s * A + a."""
+
+    pair: _Array
+    state: _Array
+    probability: _Array
+    reward: _Array
+    ends: _Array
+
+    @property
+    def target(self) -> _Array:
+        """The next state, or `_END`."""
+        return np.where(self.ends, _END, self.state)
+
+    def take(self, rows: _Array) -> "_Outcomes":
+        """Return some of the entries."""
+        return _Outcomes(*(column[rows] for column in self))
+
+    def plus(self, other: "_Outcomes") -> "_Outcomes":
+        """Return the entries of both."""
+        return _Outcomes(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+def _matrix(rows: _Array, columns: _Array, entries: _Array, shape: tuple[int, int]) -> _Matrix:
+    """Add entries into a matrix, which is dense if it is small or nearly full."""
+    size = shape[0] * shape[1]
+    if size <= 20_000 or size <= min(5 * len(entries), _MAX_TABLE):
+        return _sums(rows * np.int64(shape[1]) + columns, entries, size).reshape(shape)
+    return sparse.csr_array((entries, (rows, columns)), shape)
+
+
+def _dense(matrix: _Matrix) -> _Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _frozen(table: _Array) -> _Array:
+    table.flags.writeable = False
+    return table
 
 
 class MDP:
-    """A finite, discounted Markov decision process.
+    """A finite Markov decision process.
 
     Parameters
     ----------
-    P : array_like, shape (S, A, S)
+    P : array_like of shape (S, A, S), or a sparse matrix of shape (S * A, S)
         ``P[s, a, next]``. A row of zeros marks an action that is unavailable in a state.
-        ``S * A * S`` may be at most 10**7.
     R : array_like, shape (S, A) or (S, A, S)
         Mean rewards, which may depend on the next state. ``-inf`` marks an unavailable action.
     gamma : float
-        The discount, in [0, 1).
+        The discount, in [0, 1]. At 1, returns must be finite, as a `horizon` makes them.
     bernoulli : bool
         If true, as in the paper, a reward is one end of `reward_range` or the other, with
         mean `R`. If false, it is `R` exactly.
@@ -266,29 +878,41 @@ class MDP:
         and the range of `R` for exact ones.
     terminated : array_like, shape (S,) or (S, A, S), optional
         Whether (or how probably) entering a state, or making a transition, ends the episode.
-        That ends the return, and the walk restarts from `start`.
-    start : int or array_like of shape (S,), optional
-        The first state, or its distribution; state 0 if omitted. When `start` or
-        `terminated` is given, a run leaves out the states that cannot be reached.
+        That ends the return, and the walk restarts.
+    terminal_rewards : {"ignored", "paid"}, optional
+        What the reward of a terminal state itself means. "ignored": it is never paid, and the
+        state is worth 0. "paid": as in textbooks, it is paid once, a step after the state is
+        entered. The default ignores it, with a warning if it is not zero.
+    start : state, dict or array_like of shape (S,), optional
+        The first state, or its distribution. A run leaves out the states that cannot be reached
+        from it. If it is omitted, a run covers every state that is not terminal.
+    horizon : int, optional
+        The most steps in an episode. Policies and values then have a leading axis of steps.
+    available : array_like of bool of shape (S, A), list or dict, optional
+        The actions that are allowed, as a mask or as each state's list.
+    states, actions : sequence, optional
+        Names, in the order of the axes.
 
     Attributes
     ----------
-    P, gamma, bernoulli, reward_range, terminated, start
-        Checked, read-only copies of the arguments.
+    P, gamma, bernoulli, reward_range, terminated, start, horizon
+        Checked, read-only copies of the arguments. `P` and `terminated` are built on request.
     R : ndarray, shape (S, A)
         The mean reward of each pair.
     available : ndarray of bool, shape (S, A)
     n_states, n_actions : int
+    states, actions : ndarray
+        The name of each index.
     first_state, first_action : int
         The numbers that index 0 stands for: 0, unless a Gymnasium space says otherwise.
+    episodic : bool
+        Whether an episode can terminate.
 
     Examples
     --------
     >>> MDP([[[1, 0], [0, 1]], [[1, 0], [0, 1]]], [[0.1, 0], [0, 0.9]], gamma=0.9)
     MDP(2 states, 2 actions, gamma=0.9)
     """
-
-    first_state = first_action = 0
 
     def __init__(
         self,
@@ -299,69 +923,197 @@ class MDP:
         bernoulli: bool = True,
         reward_range: tuple[float, float] | None = None,
         terminated: ArrayLike | None = None,
-        start: ArrayLike | None = None,
+        terminal_rewards: str | None = None,
+        start: Any = None,
+        horizon: int | None = None,
+        available: Any = None,
+        states: Iterable[Any] | None = None,
+        actions: Iterable[Any] | None = None,
     ) -> None:
-        self.gamma, self.bernoulli = _discount(gamma), bool(bernoulli)
-        self.P, rewards = _read_tables(P, R)
-        self.n_states, self.n_actions = self.P.shape[:2]
-        self.available = self.P.any(-1)
-        self.reward_range, rewards = _read_rewards(rewards, self.P, bernoulli, reward_range)
-        self.R = rewards if rewards.ndim == 2 else (self.P * rewards).sum(-1)
-        self.terminated = None if terminated is None else _read_terminated(terminated, self.P)
-        self.start = None if start is None else _read_start(start, self.n_states)
-        self._onward = self.P if self.terminated is None else self.P * (1 - self.terminated)
-        # A transition pays its lowest or its highest reward, with the given mean.
-        self._mean = np.atleast_3d(rewards)
-        self._extremes: tuple[Any, Any] = self.reward_range if bernoulli else (self._mean,) * 2
-        for table in (self.P, self.R, self.available, self.terminated, self.start):
-            if table is not None:
-                table.flags.writeable = False
+        self._define(
+            _read_arrays(P, R),
+            gamma,
+            bernoulli=bernoulli,
+            reward_range=reward_range,
+            terminated=terminated,
+            terminal_rewards=terminal_rewards,
+            start=start,
+            horizon=horizon,
+            available=available,
+            states=states,
+            actions=actions,
+        )
 
-    def __repr__(self) -> str:
-        return f"MDP({self.n_states} states, {self.n_actions} actions, gamma={self.gamma})"
+    def _define(
+        self,
+        draft: "_Draft",
+        gamma: float,
+        *,
+        bernoulli: bool = False,
+        reward_range: Any = None,
+        terminated: Any = None,
+        terminal_rewards: str | None = None,
+        start: Any = None,
+        horizon: int | None = None,
+        available: Any = None,
+        states: Iterable[Any] | None = None,
+        actions: Iterable[Any] | None = None,
+    ) -> None:
+        """Check what a reader found, and set every attribute."""
+        self.labels = labels = _renamed(draft.labels, states, actions)
+        self.n_states, self.n_actions = S, A = labels.shape
+        self.gamma = _discount(gamma)
+        self.horizon = _read_horizon(horizon, S * A)
+        self.bernoulli = bool(bernoulli)
+        self.start = None if start is None else _frozen(_read_start(start, labels.states))
+        self._ending = None if terminated is None else _read_terminated(terminated, labels)
+        self.terminal = _terminal_states(self._ending, self.start, S) | draft.terminal
+
+        outcomes = _usable(draft._replace(labels=labels), available, self.terminal)
+        outcomes = _with_endings(outcomes, self._ending, A)
+        if _pays_terminal_states(terminal_rewards, outcomes, self.terminal, labels):
+            outcomes = _paying_terminal_states(outcomes, self.terminal, A)
+            self._ending, self.terminal = None, np.zeros(S, bool)
+        self.episodic = terminated is not None or bool(outcomes.ends.any())
+        self.reward_range, self.outcomes = _with_checked_rewards(self, outcomes, reward_range)
+        self.available = _frozen(np.bincount(outcomes.pair, minlength=S * A).reshape(S, A) > 0)
+        self.R = _frozen(_mean_rewards(self.outcomes, S * A, self.reward_range[0]).reshape(S, A))
 
     @classmethod
-    def from_gymnasium(cls, env: Any, gamma: float, **options: Any) -> "MDP":
-        """Read the table ``env.unwrapped.P`` of a Gymnasium toy-text environment.
+    def _from_draft(cls, draft: "_Draft", gamma: float, **options: Any) -> "MDP":
+        mdp = cls.__new__(cls)
+        mdp._define(draft, gamma, **options)
+        return mdp
+
+    def __repr__(self) -> str:
+        horizon = f", horizon={self.horizon}" if self.horizon else ""
+        return f"MDP({self.n_states} states, {self.n_actions} actions, gamma={self.gamma}{horizon})"
+
+    @property
+    def states(self) -> _Array:
+        """The name of each state."""
+        return self.labels.states.array
+
+    @property
+    def actions(self) -> _Array:
+        """The name of each action."""
+        return self.labels.actions.array
+
+    @property
+    def first_state(self) -> int:
+        """The number of the state with index 0."""
+        return self.labels.states.first
+
+    @first_state.setter
+    def first_state(self, first: int) -> None:
+        self.labels = self.labels._replace(states=_Names.counted("state", self.n_states, first))
+
+    @property
+    def first_action(self) -> int:
+        """The number of the action with index 0."""
+        return self.labels.actions.first
+
+    @first_action.setter
+    def first_action(self, first: int) -> None:
+        self.labels = self.labels._replace(actions=_Names.counted("action", self.n_actions, first))
+
+    def _table(self, name: str, entries: _Array) -> _Array:
+        S, A = self.labels.shape
+        _require_dense(f"mdp.{name}", S, A)
+        cells = self.outcomes.pair * S + self.outcomes.state
+        return _sums(cells, entries, S * A * S).reshape(S, A, S)
+
+    @cached_property
+    def P(self) -> _Array:
+        """The transition probabilities, shaped (S, A, S)."""
+        return _frozen(self._table("P", self.outcomes.probability))
+
+    @cached_property
+    def terminated(self) -> _Array | None:
+        """How probably each transition ends the episode, shaped (S, A, S); None if none can."""
+        if not self.episodic:
+            return None
+        if self._ending is not None:
+            return np.broadcast_to(self._ending, (*self.labels.shape, self.n_states))
+        ending = self._table("terminated", self.outcomes.probability * self.outcomes.ends)
+        return _frozen(_ratio(ending, self.P))
+
+    @cached_property
+    def dynamics(self) -> "_Dynamics":
+        """What planning works on."""
+        S, A = self.labels.shape
+        pair, state, probability, _, ends = self.outcomes
+        onward = ~ends & ~self.terminal[pair // A]
+        P = _matrix(pair[onward], state[onward], probability[onward], (S * A, S))
+        R = np.where(self.available, np.where(self.terminal[:, None], 0, self.R), -np.inf)
+        return _Dynamics(P, R, _sums(pair[~onward], probability[~onward], S * A))
+
+    @classmethod
+    def from_transitions(
+        cls,
+        states: Any,
+        actions: Any,
+        next_states: Any,
+        probabilities: ArrayLike,
+        rewards: ArrayLike,
+        gamma: float,
+        *,
+        terminated: Any = None,
+        **options: Any,
+    ) -> "MDP":
+        """Read a table with a row for each outcome.
+
+        Rows that repeat add up, an action with no rows is unavailable, and a state with no rows
+        is terminal. States and actions may have any names, and are put in sorted order.
 
         Parameters
         ----------
-        env : gymnasium.Env
-            Its time limit is ignored. Wrappers that may change `step` are refused.
+        states, actions, next_states, probabilities, rewards : array_like, shape (n,)
+        gamma : float
+        terminated : array_like of bool, shape (n,), optional
+            Which rows end the episode. Their next state may be missing.
+        **options
+            As for `MDP`, except that rewards are exact unless ``bernoulli=True``.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> rows = [("low", "wait", "low", 1, 0), ("low", "sell", "sold", 1, 2)]
+        >>> policy_iteration(MDP.from_transitions(*zip(*rows), gamma=0.9)).action("low")
+        'sell'
+        """
+        draft = _read_rows(states, actions, next_states, probabilities, rewards, terminated)
+        return cls._from_draft(draft, gamma, **options)
+
+    @classmethod
+    def from_gymnasium(cls, env: Any, gamma: float, **options: Any) -> "MDP":
+        """Read the table ``P`` of a Gymnasium toy-text environment.
+
+        Parameters
+        ----------
+        env : gymnasium.Env or dict
+            An environment or a wrapper that holds ``P[state][action]``, a list of (probability,
+            next state, reward, terminated), or that table alone. A time limit is ignored. If
+            `step` is not Gymnasium's own, a copy is stepped and compared with the table.
         gamma : float
         **options
-            `reward_range` and `start`, as for `MDP`. The default start is the environment's
-            ``initial_state_distrib``, or else any state that ends no episode.
+            As for `MDP`. The default start is the environment's ``initial_state_distrib``, or
+            else any state in which the action matters.
 
         Returns
         -------
         MDP
         """
-        table = _gymnasium_table(env)
-        S, A, first_state, first_action = _spaces(env)
-        P, paid, ended = np.zeros((3, S, A, S))
-        lowest, highest = np.full(P.shape, np.inf), np.full(P.shape, -np.inf)
-        for s, a in np.ndindex(S, A):
-            for p, state, reward, terminated in table[s + first_state][a + first_action]:
-                if p != 0:
-                    name = f"a next state in env.P[{s + first_state}][{a + first_action}]"
-                    z = s, a, _whole(name, state, first_state, first_state + S - 1) - first_state
-                    P[z] += p
-                    paid[z] += p * reward
-                    ended[z] += p * bool(terminated)
-                    lowest[z], highest[z] = min(lowest[z], reward), max(highest[z], reward)
-        live, listed = ~ended.any((0, 1)), P != 0
-        start = getattr(getattr(env, "unwrapped", env), "initial_state_distrib", None)
-        if start is None:
-            start = live / live.sum() if live.any() else 0
-        low, high = lowest.min(), highest.max()
-        extremes = np.where(listed, lowest, low), np.where(listed, highest, low)
-        options = {"start": start, "reward_range": _spanning(low, high), **options}
-        R, ends = np.clip(_ratio(paid, P), *extremes), _ratio(ended, P) if ended.any() else None
-        mdp = cls(P, R, gamma, bernoulli=False, terminated=ends, **options)
-        for extreme in extremes:
-            _read_rewards(extreme, P, False, mdp.reward_range)
-        mdp._extremes, mdp.first_state, mdp.first_action = extremes, first_state, first_action
+        draft, start = _read_gymnasium(env)
+        if options.get("start") is None:
+            options["start"] = start
+        mdp = cls._from_draft(draft, gamma, **options)
+        if mdp.start is None and not mdp.horizon:
+            mdp.start = _frozen(_normalised(1.0 * _live_states(mdp)))
+            mdp.start_given = False
         return mdp
 
     @classmethod
@@ -371,7 +1123,7 @@ class MDP:
         Parameters
         ----------
         P : array_like of shape (A, S, S), or a sequence of A sparse matrices
-        R : array_like of shape (S,), (S, A) or (A, S, S), or a sequence of A sparse matrices
+        R : array_like of shape (S,), (S, A) or (A, S, S), or a sequence of A vectors or matrices
         gamma : float
         **options
             As for `MDP`, except that rewards are exact unless ``bernoulli=True``.
@@ -380,15 +1132,7 @@ class MDP:
         -------
         MDP
         """
-        shape = _shape(P)
-        if len(shape) != 3 or shape[1] != shape[2]:
-            raise ValueError(f"P must have the shape (A, S, S), got {shape}")
-        S, A = _sizes(shape[1], shape[0])
-        if _shape(R) not in ((S,), (S, A), (A, S, S)):
-            raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {_shape(R)}")
-        P, R = _floats("P", _dense(P)), _floats("R", _dense(R))
-        R = R.swapaxes(0, 1) if R.ndim == 3 else np.broadcast_to(R.reshape(S, -1), (S, A))
-        return cls(P.swapaxes(0, 1), R, gamma, **{"bernoulli": False, **options})
+        return cls._from_draft(_read_layers(P, R), gamma, **options)
 
     @classmethod
     def from_quantecon(cls, ddp: Any, **options: Any) -> "MDP":
@@ -406,104 +1150,345 @@ class MDP:
         """
         if not all(hasattr(ddp, name) for name in ("Q", "R", "beta", "s_indices")):
             raise ValueError(f"ddp must be a quantecon DiscreteDP, got {type(ddp).__name__}")
-        P, R = ddp.Q, ddp.R
-        if ddp.s_indices is not None:
-            S, A = _sizes(ddp.num_states, ddp.a_indices.max() + 1)
-            P, R, pairs = np.zeros((S, A, S)), np.zeros((S, A)), (ddp.s_indices, ddp.a_indices)
-            P[pairs], R[pairs] = _dense(ddp.Q), ddp.R
-        return cls(P, R, ddp.beta, **{"bernoulli": False, **options})
+        if ddp.s_indices is None:
+            return cls._from_draft(_read_arrays(ddp.Q, ddp.R), ddp.beta, **options)
+        S, A = _sizes(ddp.num_states, ddp.a_indices.max() + 1)
+        pairs = ddp.s_indices.astype(np.int64) * A + ddp.a_indices
+        row, state, probability = _entries("Q", ddp.Q)
+        draft = _draft(_numbers(S, A), pairs[row], state, probability, _floats("R", ddp.R)[row])
+        return cls._from_draft(draft, ddp.beta, **options)
+
+    start_given = True  # false where a reader chose `start`, which then cannot be an objective
 
 
-def _ratio(top: _Array, bottom: Any) -> _Array:
-    """Divide, where 0 / 0 is 0."""
-    return top / (bottom + (bottom == 0))
+class _Dynamics(NamedTuple):
+    """Transitions and mean rewards. A terminal state pays nothing, and ends at once."""
+
+    P: _Matrix  # (S * A, S), without the moves that end an episode
+    R: _Array  # (S, A), and -inf where an action is unavailable
+    ending: _Array  # (S * A,), the probability of those moves
 
 
-def _normalised(weights: _Array) -> _Array:
-    """Scale each row to sum to 1, unless it is zero."""
-    return _ratio(weights, weights.sum(-1, keepdims=True))
+class _Draft(NamedTuple):
+    """A model as a reader found it, not yet checked."""
+
+    labels: _Labels
+    outcomes: _Outcomes
+    terminal: _Array  # (S,), the states that the format itself makes terminal
+    own_rewards: _Array  # (S,), what each state pays, in case it has no outcomes
 
 
-def _shape(table: Any) -> tuple[int, ...]:
-    """Return the shape of nested lists, arrays or sparse matrices, without converting them."""
-    if isinstance(table, list | tuple) or (getattr(table, "dtype", 0) == "O" and table.ndim):
-        return (len(table), *_shape(table[0])) if len(table) else (0,)
-    return np.shape(table)
+def _numbers(S: int, A: int) -> _Labels:
+    return _Labels(_Names.counted("state", S), _Names.counted("action", A))
 
 
-def _dense(table: Any) -> Any:
-    if hasattr(table, "toarray"):
-        return table.toarray()
-    return [_dense(layer) for layer in table] if len(_shape(table)) == 3 else table
+def _draft(
+    labels: _Labels,
+    pair: _Array,
+    state: _Array,
+    probability: _Array,
+    reward: _Array,
+    ends: Any = False,
+) -> _Draft:
+    S, _ = labels.shape
+    _require_size("the number of outcomes", len(pair), _MAX_TABLE)
+    ends = np.broadcast_to(ends, len(pair))
+    outcomes = _Outcomes(pair.astype(np.int64), state.astype(np.int64), probability, reward, ends)
+    return _Draft(labels, outcomes, np.zeros(S, bool), np.zeros(S))
 
 
-def _spanning(low: float, high: float) -> tuple[float, float]:
-    return float(low), float(high if high > low else low + max(1, abs(low)))
+def _with_pair_rewards(draft: _Draft, R: _Array) -> _Draft:
+    outcomes = draft.outcomes._replace(reward=R.ravel()[draft.outcomes.pair])
+    return draft._replace(outcomes=outcomes, own_rewards=R.max(1))
 
 
-def _read_tables(P: Any, R: Any) -> tuple[_Array, _Array]:
-    """Check the shapes and the transitions, and zero the rows of unavailable actions."""
+def _entries(name: str, table: Any) -> tuple[_Array, _Array, _Array]:
+    """List the rows, columns and values of the positive entries of a table of probabilities."""
+    if not sparse.issparse(table):
+        table = _probabilities(name, _floats(name, table))
+        flat = np.flatnonzero(table)
+        return *np.divmod(flat, table.shape[-1]), table.ravel()[flat]
+    listed = sparse.csr_array(table).tocoo()
+    values = _floats(name, listed.data)
+    wrong = ~((values >= -1e-7) & (values < np.inf))
+    if wrong.any():
+        first = wrong.argmax()
+        place = _place(name, (listed.row[first], listed.col[first]))
+        raise ValueError(f"{place} is {values[first]}, but must be a probability")
+    kept = values > 0
+    return listed.row[kept].astype(np.int64), listed.col[kept], values[kept]
+
+
+def _read_arrays(P: Any, R: Any) -> _Draft:
+    """Read ``P[s, a, next]``, and rewards for each pair or each transition."""
     shape, swapped = _shape(P), "; the axes look swapped"
+    if sparse.issparse(P) and len(shape) == 2 and shape[1] and not shape[0] % shape[1]:
+        shape = shape[1], shape[0] // shape[1], shape[1]
     if len(shape) != 3 or shape[0] != shape[2] or 0 in shape:
         hint = swapped if len(shape) == 3 and shape[1] in shape[::2] else ""
         if hint and shape[1] == shape[2]:
             hint += ": MDP.from_mdptoolbox reads P[a, s, next]"
         raise ValueError(f"P must have the shape (S, A, S), got {shape}{hint}")
     S, A = _sizes(*shape[:2])
+    if not sparse.issparse(P):
+        _require_dense("P", S, A, ". Pass a sparse matrix, or use MDP.from_transitions")
     if _shape(R) not in ((S, A), shape):
         hint = swapped if _shape(R) in ((A, S), (A, S, S)) else ""
         raise ValueError(f"R must have the shape {(S, A)} or {shape}, got {_shape(R)}{hint}")
-    P, R = _floats("P", P), _floats("R", R)
-    P[np.isneginf(np.atleast_3d(R)).all(-1)] = 0
-    available = P.any(-1)
-    if not available.any(1).all():
+    pair, state, probability = _entries("P", P)
+    R = _floats("R", R)
+    if R.ndim == 3:
+        return _draft(_numbers(S, A), pair, state, probability, R.reshape(-1, S)[pair, state])
+    return _with_pair_rewards(_draft(_numbers(S, A), pair, state, probability, probability), R)
+
+
+def _read_layers(P: Any, R: Any) -> _Draft:
+    """Read pymdptoolbox's matrices, one for each action."""
+    shape = _shape(P)
+    if len(shape) != 3 or shape[1] != shape[2]:
+        raise ValueError(f"P must have the shape (A, S, S), got {shape}")
+    S, A = _sizes(shape[1], shape[0])
+    if not all(map(sparse.issparse, P)):
+        _require_dense("P", S, A, ". Pass sparse matrices")
+    # As in pymdptoolbox, a sequence of A vectors has a vector for each action.
+    vectors = _shape(R) == (A, S) and (A != S or _is_sequence_of_arrays(R))
+    if _shape(R) not in ((S,), (S, A), shape) and not vectors:
+        raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {_shape(R)}")
+    by_transition = len(_shape(R)) == 3
+    parts = []
+    for a in range(A):
+        for name, layers in [("P", P), ("R", R)][: 1 + by_transition]:
+            if _shape(layers[a]) != (S, S):
+                raise ValueError(f"{name}[{a}] has the shape {_shape(layers[a])}, not {(S, S)}")
+        s, state, probability = _entries(f"P[{a}]", P[a])
+        reward = _picked(f"R[{a}]", R[a], s, state) if by_transition else probability
+        parts.append((s * A + a, state, probability, reward))
+    draft = _draft(_numbers(S, A), *map(np.concatenate, zip(*parts, strict=True)))
+    if by_transition:
+        return draft
+    table = _floats("R", list(R) if vectors else _dense(R))
+    table = table.T if vectors else table.reshape(S, -1)
+    return _with_pair_rewards(draft, np.broadcast_to(table, (S, A)))
+
+
+def _is_sequence_of_arrays(table: Any) -> bool:
+    plain = isinstance(table, np.ndarray) and table.dtype != object
+    return not plain and not sparse.issparse(table) and isinstance(table[0], np.ndarray)
+
+
+def _picked(name: str, matrix: Any, rows: _Array, columns: _Array) -> _Array:
+    if sparse.issparse(matrix) and len(rows):
+        return _floats(name, sparse.csr_array(matrix)[rows, columns]).ravel()
+    return _floats(name, matrix)[rows, columns] if len(rows) else np.zeros(0)
+
+
+def _read_rows(
+    states: Any, actions: Any, next_states: Any, probabilities: Any, rewards: Any, terminated: Any
+) -> _Draft:
+    """Read the columns of `MDP.from_transitions`."""
+    reward = _reward_column(rewards)
+    shape = reward.shape
+    if reward.ndim != 1 or not len(reward):
+        raise ValueError(f"rewards must be a column with at least one row, got the shape {shape}")
+    _require("rewards", reward, reward < np.inf, "must be finite")
+    probability = _floats("probabilities", _cells("probabilities", probabilities, shape))
+    possible = _probabilities("probabilities", probability) > 0
+    ends = _flags("terminated", terminated, shape)
+    here, action = _coded("states", states, shape), _coded("actions", actions, shape)
+    there = _coded("next_states", next_states, shape)
+    here.require(here.present(), "must name a state")
+    action.require(action.present(), "must name an action")
+    there.require(there.present() | ends, "must name a state, unless the row is terminated")
+    labels = _Labels(
+        _Names("state", _distinct_names("state", here.values + there.among(~ends))),
+        _Names("action", _distinct_names("action", action.values)),
+    )
+    S, A = _sizes(*labels.shape)
+    s, following = here.indices(labels.states), there.indices(labels.states)
+    terminal = np.bincount(s, minlength=S) == 0
+    following = np.where(following < 0, s, following)  # of a terminated row, and so never used
+    pair = s.astype(np.int64) * A + action.indices(labels.actions)
+    totals = _sums(pair, probability, S * A)
+    if not totals[pair].all():
+        raise ValueError(f"the probabilities of {labels.show(pair[totals[pair].argmin()])} are 0")
+    draft = _draft(labels, pair, following, probability, reward, ends | terminal[following])
+    return draft._replace(outcomes=draft.outcomes.take(possible), terminal=terminal)
+
+
+def _renamed(labels: _Labels, states: Any, actions: Any) -> _Labels:
+    for kind, given in ("state", states), ("action", actions):
+        if given is not None:
+            names, size = _Names(kind, given), len(getattr(labels, f"{kind}s"))
+            if len(names) != size:
+                raise ValueError(f"{kind}s must hold {size} names, got {len(names)}")
+            labels = labels._replace(**{f"{kind}s": names})
+    return labels
+
+
+def _read_terminated(terminated: Any, labels: _Labels) -> _Array:
+    S, A = labels.shape
+    if _shape(terminated) not in ((S,), (S, A, S)):
         raise ValueError(
-            f"state {available.any(1).argmin()} has no available action: its rows of P are zero "
-            "or its rewards -inf. Give it a self-loop, and mark it in `terminated` if it is final"
+            f"terminated must have the shape {(S,)} or {(S, A, S)}, got {_shape(terminated)}"
         )
-    try:
-        return _distributions("P", P, skip=~available), R
-    except ValueError as error:
-        columns = S > 1 and np.allclose(P.sum(0), 1) and not np.allclose(P.sum(-1), 1)
-        raise ValueError(f"{error}{swapped if columns else ''}") from None
-
-
-def _read_rewards(
-    R: _Array, P: _Array, bernoulli: bool, reward_range: Any
-) -> tuple[tuple[float, float], _Array]:
-    """Check the rewards that can be paid. Return their range, and them with the rest in range."""
-    paid = P > 0 if R.ndim == 3 else P.any(-1)
-    _require("R", R, np.isfinite(R) | ~paid, "must be finite")
-    if reward_range is None:
-        reward_range = (0, 1) if bernoulli else _spanning(R[paid].min(), R[paid].max())
-    bounds = _interval(reward_range)
-    return bounds, _bounded("R", np.where(paid, R, bounds[0]), bounds)
-
-
-def _read_terminated(terminated: Any, P: _Array) -> _Array:
     ends = _floats("terminated", terminated)
-    if ends.shape not in (P.shape[:1], P.shape):
-        raise ValueError(
-            f"terminated must have the shape {P.shape[:1]} or {P.shape}, got {ends.shape}"
-        )
     _require("terminated", ends, (ends >= 0) & (ends <= 1), "must lie in [0, 1]")
-    return np.broadcast_to(ends, P.shape)
+    return ends
 
 
-def _read_start(start: Any, S: int) -> _Array:
-    if not _shape(start):
-        return 1.0 * (np.arange(S) == _whole("start", start, 0, S - 1))
-    if _shape(start) != (S,):
-        raise ValueError(f"start must be a state or have the shape {(S,)}, got {_shape(start)}")
-    return _distributions("start", _floats("start", start))
+def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Array:
+    """Find the states in which no action is ever taken: entering ends, and nothing starts there."""
+    if ending is None or ending.ndim == 3:
+        return np.zeros(S, bool)
+    terminal = ending == 1
+    if start is not None:
+        return terminal & (start == 0)
+    return terminal & ~terminal.all()  # if every step ends an episode, each state is a start
 
 
-def _gymnasium_table(env: Any) -> Any:
-    """Return an environment's table, unless `step` may differ from it."""
+def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
+    """Keep the outcomes of available actions, in order of pair, and check their probabilities."""
+    labels, outcomes = draft.labels, draft.outcomes
+    S, A = labels.shape
+    allowed = _read_available(available, labels).ravel()
+    allowed &= _sums(outcomes.pair, ~np.isneginf(outcomes.reward), S * A) > 0
+    if not allowed[outcomes.pair].all():
+        outcomes = outcomes.take(allowed[outcomes.pair])
+    stranded = np.flatnonzero(~allowed.reshape(S, A).any(1))
+    if not terminal[stranded].all():
+        raise ValueError(
+            f"{labels.states.show(stranded[terminal[stranded].argmin()])} has no available "
+            "action: its rows of P are zero or its rewards -inf. Mark it in `terminated` if it "
+            "is final, or give it a self-loop"
+        )
+    if len(stranded):
+        ones = np.ones(len(stranded))
+        paid = np.nan_to_num(draft.own_rewards[stranded], neginf=0)
+        outcomes = outcomes.plus(_Outcomes(stranded * A, stranded, ones, paid, ones > 0))
+    if (np.diff(outcomes.pair) < 0).any():
+        outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
+    totals = _sums(outcomes.pair, outcomes.probability, S * A)
+    wrong = allowed & ~_sum_to_one(totals)
+    if wrong.any():
+        by_column = _sums(outcomes.pair % A * S + outcomes.state, outcomes.probability, A * S)
+        hint = "; the axes look swapped" if S > 1 and _sum_to_one(by_column).all() else ""
+        place = _pair_place("P", labels, wrong.argmax())
+        raise ValueError(f"the sum of {place} is {totals[wrong][0]:.12g}, but must be 1{hint}")
+    return outcomes._replace(probability=outcomes.probability / totals[outcomes.pair])
+
+
+def _pair_place(name: str, labels: _Labels, pair: Any) -> str:
+    state, action = divmod(int(pair), len(labels.actions))
+    return f"{name}[{_brief(labels.states.listed[state])}, {_brief(labels.actions.listed[action])}]"
+
+
+def _with_endings(outcomes: _Outcomes, ending: _Array | None, A: int) -> _Outcomes:
+    """Split each outcome into the part that ends the episode and the part that goes on."""
+    if ending is None:
+        return outcomes
+    if ending.ndim == 1:
+        chance = ending[outcomes.state]
+    else:
+        chance = ending[outcomes.pair // A, outcomes.pair % A, outcomes.state]
+    shares = np.column_stack([1 - chance, chance]).ravel()
+    both = outcomes.take(np.repeat(np.arange(len(chance)), 2))
+    ends = both.ends | np.tile([False, True], len(chance))
+    return both._replace(probability=both.probability * shares, ends=ends).take(shares > 0)
+
+
+def _pays_terminal_states(
+    meaning: str | None, outcomes: _Outcomes, terminal: _Array, labels: _Labels
+) -> bool:
+    """Read `terminal_rewards`, and warn if it is left out where it matters."""
+    if meaning is not None:
+        return _option("terminal_rewards", meaning, "ignored", "paid") == "paid"
+    state = outcomes.pair // len(labels.actions)
+    unpaid = terminal[state] & (abs(outcomes.reward) > 0)
+    if unpaid.any():
+        _warn(
+            f"{labels.states.show(state[unpaid][0])} is terminal, so its reward of "
+            f"{outcomes.reward[unpaid][0]:g} is never paid, and it is worth 0. Pass "
+            'terminal_rewards="paid" to pay it once after entering, as textbooks do, or '
+            'terminal_rewards="ignored" if this is what you mean'
+        )
+    return False
+
+
+def _paying_terminal_states(outcomes: _Outcomes, terminal: _Array, A: int) -> _Outcomes:
+    """End episodes a step later: on leaving a terminal state, by its best action alone."""
+    means = _mean_rewards(outcomes, len(terminal) * A, -np.inf).reshape(-1, A)
+    state, action = np.divmod(outcomes.pair, A)
+    ends = terminal[state] | (outcomes.ends & ~terminal[outcomes.state])
+    return outcomes._replace(ends=ends).take(~terminal[state] | (action == means.argmax(1)[state]))
+
+
+def _with_checked_rewards(
+    mdp: MDP, outcomes: _Outcomes, reward_range: Any
+) -> tuple[_Range, _Outcomes]:
+    """Check the rewards that can be paid. Return their range, and the outcomes clipped to it."""
+    unpaid = mdp.terminal[outcomes.pair // mdp.n_actions]
+    reward = np.where(unpaid & ~np.isfinite(outcomes.reward), 0, outcomes.reward)
+
+    def require(good: _Array, need: str) -> None:
+        if not good.all():
+            place = _pair_place("R", mdp.labels, outcomes.pair[good.argmin()])
+            raise ValueError(f"{place} is {reward[good.argmin()]}, but {need}")
+
+    require(np.isfinite(reward), "must be finite")
+    advice = ""
+    if reward_range is None and mdp.bernoulli:
+        reward_range = (0, 1)
+        advice = ", as the mean of a Bernoulli reward. For exact rewards, pass bernoulli=False"
+    elif reward_range is None:
+        low, high = reward.min(), reward.max()
+        reward_range = low, high if high > low else low + max(1, abs(low))
+    bounds = _read_reward_range(reward_range)
+    require(unpaid | _in_range(reward, bounds), _range_need(bounds) + advice)
+    return bounds, outcomes._replace(reward=np.where(unpaid, reward, np.clip(reward, *bounds)))
+
+
+def _mean_rewards(outcomes: _Outcomes, n_pairs: int, otherwise: float) -> _Array:
+    """Average each pair's rewards, with no rounding where they are all equal."""
+    base = np.full(n_pairs, float(otherwise))
+    base[outcomes.pair] = outcomes.reward
+    excess = outcomes.probability * (outcomes.reward - base[outcomes.pair])
+    return base + _sums(outcomes.pair, excess, n_pairs)
+
+
+def _live_states(mdp: MDP) -> _Array:
+    """Find the states in which the action may matter: all but those that end whatever is done."""
+    P, R, _ = mdp.dynamics
+    goes_on = (P @ np.ones(mdp.n_states) > 0).reshape(R.shape).any(1)
+    entered = np.ones(P.shape[0]) @ P > 0
+    live = goes_on | entered | (mdp.available & (R < R.max(1, keepdims=True))).any(1)
+    return live if live.any() else ~mdp.terminal
+
+
+def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
+    """Read a table of outcomes, and the start that comes with it, if any."""
+    if isinstance(env, Mapping | list):
+        return _read_outcome_lists(env, _table_labels(env)), None
+    holder = _table_holder(env)
+    draft = _read_outcome_lists(holder.P, _space_labels(holder))
+    start = getattr(holder, "initial_state_distrib", None)
+    if start is None and holder is not getattr(holder, "unwrapped", holder):
+        start = getattr(holder.unwrapped, "initial_state_distrib", None)
+    if _shape(start) != (len(draft.labels.states),):
+        start = None
+    methods = [getattr(holder, name, None) for name in ("step", "reset")]
+    if any("envs.toy_text" not in str(getattr(method, "__module__", "")) for method in methods):
+        starts = _compare_with_steps(holder, draft)
+        if start is not None and not np.asarray(start)[starts].all():  # `reset` has its own idea
+            start = None
+    return draft, start
+
+
+def _table_holder(env: Any) -> Any:
+    """Find the outermost layer that has a table, unless one outside it may change `step`."""
     harmless = {"Wrapper", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "HumanRendering"}
     harmless |= {"RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
     core = getattr(env, "unwrapped", env)
-    while env is not core:
+    while env is not core and "P" not in vars(env) and not hasattr(type(env), "P"):
         if type(env).step.__qualname__.split(".")[0] not in harmless:
             raise ValueError(
                 f"env is wrapped in {type(env).__name__}, so step() may differ from the table. "
@@ -512,12 +1497,140 @@ def _gymnasium_table(env: Any) -> Any:
         env = env.env
     if getattr(core, "fickle_passenger", False):
         raise ValueError("env has fickle_passenger=True, which its table does not describe")
-    if not hasattr(core, "P"):
+    if not hasattr(env, "P"):
         raise ValueError(
-            f"env has no table P, got {core!r}. Pass what gymnasium.make returns for a toy-text "
-            "environment, or learn from step() with run(env, ...)"
+            f"env has no table P, got {_brief(env)}. Pass what gymnasium.make returns for a "
+            "toy-text environment, or learn from step() with run(env, ...)"
         )
-    return core.P
+    return env
+
+
+def _items(table: Any) -> Iterable[tuple[Any, Any]]:
+    return table.items() if isinstance(table, Mapping) else enumerate(table)
+
+
+def _table_labels(table: Any) -> _Labels:
+    """Name the states and actions of a bare table by its keys."""
+
+    def names(kind: str, keys: Iterable[Any]) -> _Names:
+        listed = _distinct_names(kind, map(_plain, keys))
+        whole = listed and all(type(name) is int for name in listed)
+        if whole and listed[-1] - listed[0] == len(listed) - 1:
+            return _Names.counted(kind, len(listed), listed[0])
+        return _Names(kind, listed)
+
+    try:
+        actions = [action for _, row in _items(table) for action, _ in _items(row)]
+    except TypeError:
+        raise ValueError("a table must hold P[state][action], a list of outcomes") from None
+    return _Labels(names("state", (state for state, _ in _items(table))), names("action", actions))
+
+
+def _read_outcome_lists(table: Any, labels: _Labels) -> _Draft:
+    """Read ``table[state][action]``, a list of (probability, next state, reward, terminated)."""
+    S, A = _sizes(*labels.shape)
+    rows = []
+    for state, choices in _items(table):
+        s = labels.states.index("a state in P", state)
+        for action, outcomes in _items(choices):
+            place = f"P[{state!r}][{action!r}]"
+            pair = s * A + labels.actions.index(f"the action in {place}", action)
+            for outcome in outcomes:
+                rows.append((pair, *_read_outcome(place, outcome, labels.states, s)))
+    pair, state, probability, reward, ends = np.array(rows, float).reshape(-1, 5).T
+    draft = _draft(labels, pair, state, probability, reward, ends > 0)
+    outcomes = draft.outcomes.take(probability > 0)
+    terminal = np.bincount(outcomes.pair // A, minlength=S) == 0
+    outcomes = outcomes._replace(ends=outcomes.ends | terminal[outcomes.state])
+    return draft._replace(outcomes=outcomes, terminal=terminal)
+
+
+def _read_outcome(
+    place: str, outcome: Any, states: _Names, here: int
+) -> tuple[int, float, float, int]:
+    """Return an outcome's next state, probability, reward and flag."""
+    try:
+        probability, state, reward, terminated = outcome
+        probability, reward = _float(probability), _float(reward)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{place} must list (probability, next state, reward, terminated), "
+            f"got {_brief(outcome)}"
+        ) from None
+    if not -1e-7 <= probability < math.inf:
+        raise ValueError(f"{place} has the probability {probability}")
+    if (ends := _truth(terminated)) < 0:
+        raise ValueError(f"terminated in {place} is {_brief(terminated)}, but {_FLAG_NEED}")
+    if states.find(state) < 0 and (ends or probability <= 0):  # it is never used
+        return here, probability, reward, ends
+    return states.index(f"a next state in {place}", state), probability, reward, ends
+
+
+def _probe(env: Any, labels: _Labels) -> Iterator[tuple[Any, ...]]:
+    """Step an environment at random. Yield (state, action, next state, reward, terminated).
+
+    A reset has the state None. Where the state is the attribute `s`, as in Gymnasium's toy-text
+    environments, every state gets its turn.
+    """
+    rng = np.random.default_rng(0)
+    actions = rng.integers(len(labels.actions), size=20_000)
+    states = itertools.cycle(labels.states.listed)
+    deadline = time.monotonic() + 2
+    state, _ = env.reset(seed=0)
+    for step, index in enumerate(actions):
+        if step % 2 and "s" in vars(env) and _plain(env.s) == _plain(state):
+            state = env.s = next(states)
+        action = labels.actions.listed[index]
+        before = _plain(state)
+        state, reward, terminated, truncated, _ = env.step(action)
+        yield before, action, _plain(state), float(reward), bool(terminated)
+        if terminated or truncated:
+            state, _ = env.reset()
+            yield None, None, _plain(state), 0.0, False
+        if time.monotonic() > deadline:
+            return
+
+
+def _compare_with_steps(env: Any, draft: _Draft) -> list[int]:
+    """Refuse a table that a copy of its environment contradicts. Return the starts seen."""
+    labels, outcomes = draft.labels, draft.outcomes
+    steps: list[tuple[Any, ...]] = []
+    with contextlib.suppress(Exception):  # what cannot be copied or stepped cannot be compared
+        copied = copy.deepcopy(env)
+        getattr(copied, "unwrapped", copied).__dict__["render_mode"] = None
+        steps.extend(_probe(copied, labels))
+    S, A = labels.shape
+    first = np.searchsorted(np.sort(outcomes.pair), np.arange(S * A + 1))
+    outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
+    advice = "Mend the table, or learn from step() with run(env, ...)"
+    starts, visits = [], np.zeros(S * A)
+    hits, chances = np.zeros((2, len(outcomes.pair)))
+    for (state, action, following, reward, ended), count in Counter(steps).items():
+        if state is None:
+            starts.append(labels.states.find(following))
+            continue
+        pair = labels.states.index("a state of env", state) * A + labels.actions.find(action)
+        own = outcomes.take(np.arange(first[pair], first[pair + 1]))
+        match = (own.ends == ended) & np.isclose(own.reward, reward, rtol=1e-6, atol=1e-12)
+        match &= ended | (own.state == labels.states.find(following))
+        if len(match) and not match.any():
+            raise ValueError(
+                f"step() differs from the table P: {labels.show(pair)} gave the next state "
+                f"{_brief(following)}, the reward {reward:g} and terminated={ended}. {advice}"
+            )
+        if len(match):
+            visits[pair] += count
+            hits[first[pair] + match.argmax()] += count
+            chances[first[pair] + match.argmax()] = own.probability[match].sum()
+    expected = visits[outcomes.pair] * chances
+    # By Hoeffding's inequality, a sound table fails with odds below e^-30 an outcome.
+    wrong = (hits > 0) & (abs(hits - expected) > np.sqrt(16 * visits[outcomes.pair]))
+    if wrong.any():
+        raise ValueError(
+            f"step() differs from the table P: {labels.show(outcomes.pair[wrong][0])} gave an "
+            f"outcome {hits[wrong][0]:.0f} times where {expected[wrong][0]:.0f} were due. {advice}"
+        )
+    return starts
 
 
 def river_swim(n_states: int = 5, gamma: float = 0.95, stochastic: bool = False) -> MDP:
@@ -536,14 +1649,17 @@ def river_swim(n_states: int = 5, gamma: float = 0.95, stochastic: bool = False)
     MDP
     """
     S, _ = _sizes(_whole("n_states", n_states, 2), 2)
-    P, R, s = np.zeros((S, 2, S)), np.zeros((S, 2)), np.arange(S)
-    back, on = np.maximum(s - 1, 0), np.minimum(s + 1, S - 1)
-    P[s, 0, back] = 1
-    for target, p in [(back, 0.1), (s, 0.6), (on, 0.3)] if stochastic else [(on, 1.0)]:
-        P[s, 1, target] += p
+    s = np.arange(S)
+    # A column for each move: LEFT, then RIGHT going back, staying and going on.
+    targets = np.clip(s[:, None] + [-1, -1, 0, 1], 0, S - 1)
+    pairs = 2 * s[:, None] + [0, 1, 1, 1]
+    chances = np.tile([1, 0.1, 0.6, 0.3] if stochastic else [1.0, 0, 0, 1], (S, 1))
     if stochastic:
-        P[-1, 1, -2:] = 0.7, 0.3
-    R[0, 0], R[-1, 1] = 0.05, 1
+        chances[-1] = 1, 0.7, 0.3, 0
+    P = sparse.coo_array((chances.ravel(), (pairs.ravel(), targets.ravel())), (2 * S, S))
+    R = np.zeros((S, 2))
+    R[0, 0] = 0.05
+    R[-1, 1] = 1
     return MDP(P, R, gamma)
 
 
@@ -562,8 +1678,10 @@ def random_mdp(
     -------
     MDP
     """
-    shape, rng = _sizes(n_states, n_actions), _generator(seed)
-    return MDP(rng.dirichlet(np.ones(shape[0]), size=shape), rng.random(shape), gamma)
+    S, A = _sizes(n_states, n_actions)
+    _require_dense("the MDP", S, A)
+    rng = _generator(seed)
+    return MDP(rng.dirichlet(np.ones(S), size=(S, A)), rng.random((S, A)), gamma)
 
 
 def _require_mdp(mdp: Any) -> MDP:
@@ -573,17 +1691,48 @@ def _require_mdp(mdp: Any) -> MDP:
 
 
 # ======================================================================================
-# Planning: optimal values, and the graphs and Markov chains of a model
+# 4. Planning
 # ======================================================================================
+# Inside this file, policies and values always have a leading axis of steps, of length 1 if there
+# is no horizon. Users see that axis only if there is one.
+
+
+def _outward(table: _Array, horizon: int | None) -> _Array:
+    return table if horizon else table[0]
+
+
+def _at_step(table: _Array, horizon: int | None, step: Any) -> _Array:
+    """Pick one step of a table as users see it."""
+    return table[_whole("step", step, 0, horizon - 1)] if horizon else table
+
+
+def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
+    """Render a table for Jupyter, with its middle cut out if it is long."""
+
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+
+    n_rows = len(columns["state"])
+    shown = range(n_rows) if n_rows <= 20 else [*range(10), None, *range(n_rows - 5, n_rows)]
+    rows = [
+        line("td", ("…" if row is None else column[row] for column in columns.values()))
+        for row in shown
+    ]
+    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    return (
+        f"<div><p><b>{html.escape(caption)}</b></p><ul>{items}</ul>"
+        f"<table><thead>{line('th', columns)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The solution of an MDP.
+    """The solution of an MDP. With a horizon, each array has a leading axis of steps.
 
     Attributes
     ----------
-    policy : ndarray of int, shape (S,)
+    policy : ndarray, shape (S,)
         An optimal action in each state.
     values : ndarray, shape (S,)
         V*.
@@ -600,11 +1749,53 @@ class Plan:
     @cached_property
     def variances(self) -> _Array:
         """The variance of V*(next state), for each pair."""
-        return _variances(self._mdp._onward, self.values, self._mdp.terminated is not None)
+        mdp = self._mdp
+        following = [*self.values[1:], 0 * self.values[0]] if mdp.horizon else [self.values]
+        variances = np.array([_variances(mdp.dynamics, values) for values in following])
+        return _outward(variances, mdp.horizon)
+
+    def action(self, state: Any, step: int = 0) -> Any:
+        """Look up the optimal action.
+
+        Parameters
+        ----------
+        state : state
+        step : int
+            The steps already taken, if there is a horizon.
+
+        Returns
+        -------
+        action
+        """
+        index = self._mdp.labels.states.index("state", state)
+        return _plain(_at_step(self.policy, self._mdp.horizon, step)[index])
+
+    def table(self, step: int = 0) -> dict[str, _Array]:
+        """Tabulate the plan, a row a state, ready for ``pandas.DataFrame``.
+
+        Parameters
+        ----------
+        step : int
+            The steps already taken, if there is a horizon.
+
+        Returns
+        -------
+        dict of ndarray
+            The columns "state", "action" and "value".
+        """
+        pick = partial(_at_step, horizon=self._mdp.horizon, step=step)
+        return {"state": self._mdp.states, "action": pick(self.policy), "value": pick(self.values)}
+
+    def _repr_html_(self) -> str:
+        step = " at step 0" if self._mdp.horizon else ""
+        return _html(f"The optimal policy of {self._mdp}{step}", self.table())
 
 
 def policy_iteration(mdp: MDP) -> Plan:
     """Solve V(s) = max_a R[s, a] + gamma P[s, a] . V exactly, up to rounding.
+
+    With a horizon this is backward induction. With gamma = 1 and none, the policy ends its
+    episodes wherever an optimal policy can, and a model with an infinite value is refused.
 
     Parameters
     ----------
@@ -619,125 +1810,412 @@ def policy_iteration(mdp: MDP) -> Plan:
     >>> policy_iteration(river_swim()).policy
     array([1, 1, 1, 1, 1])
     """
-    P = _require_mdp(mdp)._onward
-    policy, values, q = _solve(P, np.where(mdp.available, mdp.R, -np.inf), mdp.gamma)
-    gaps = np.maximum(q[np.arange(len(q)), policy][:, None] - q, 0)
-    return Plan(policy + mdp.first_action, values, q, gaps, mdp)
+    policy, values, q = _optimum(_require_mdp(mdp))
+    gaps = np.maximum(q.max(-1, keepdims=True) - q, 0)
+    if not mdp.horizon:
+        policy, values, q, gaps = policy[0], values[0], q[0], gaps[0]
+        gaps[np.arange(len(q)), policy] = 0  # whatever the rounding
+    return Plan(mdp.actions[policy], values, q, gaps, mdp)
 
 
-def _expect(P: _Array, values: _Array) -> _Array:
-    """Return P @ values, as one matrix product rather than one for each state."""
-    return P.reshape(-1, P.shape[2]).dot(values).reshape(P.shape[:2] + values.shape[1:])
+def evaluate_policy(mdp: MDP, policy: Any) -> _Array:
+    """Compute the exact values of a policy.
+
+    Parameters
+    ----------
+    mdp : MDP
+    policy : array_like, dict or callable
+        Actions of shape (S,), probabilities of shape (S, A), or a dict or function from a state
+        to an action or to a dict of probabilities. With a horizon, an array may have a leading
+        axis of steps.
+
+    Returns
+    -------
+    ndarray, shape (S,), or (H, S) with a horizon
+
+    Examples
+    --------
+    >>> evaluate_policy(river_swim(2, gamma=0.5), [0, 0])
+    array([0.1 , 0.05])
+    """
+    P, R, ending = _require_mdp(mdp).dynamics
+    weights = _read_policy(policy, mdp.labels, mdp.horizon or 1)
+    live = _live_states(mdp)
+    silent = ~weights.any(2).all(0)
+    if (silent & live).any():
+        raise ValueError(
+            f"policy has no action for {mdp.labels.states.show((silent & live).argmax())}"
+        )
+    weights = np.where((silent | mdp.terminal)[:, None], _normalised(1.0 * mdp.available), weights)
+    _require_allowed(weights, mdp.available, mdp.labels)
+    R = np.where(mdp.available, R, 0)
+    if mdp.horizon:
+        values = np.zeros((mdp.horizon + 1, mdp.n_states))
+        for step in reversed(range(mdp.horizon)):
+            values[step] = (weights[step] * (R + mdp.gamma * _expect(P, values[step + 1]))).sum(1)
+        return values[:-1]
+    (weights,) = weights
+    chain, rewards = _chain(P, weights), (weights * R).sum(1)
+    if mdp.gamma < 1:
+        return _Resolvent(chain, mdp.gamma).solve(rewards)
+    ends = (weights * ending.reshape(R.shape)).sum(1)
+    endless = _end_components(chain, (ends == 0)[:, None]).any(1)
+    if (paying := endless & (weights * abs(R)).any(1)).any():
+        raise ValueError(
+            f"the policy never ends its episode from {mdp.labels.states.show(paying.argmax())}, "
+            f"where rewards keep coming, so its value is not finite. {_USE_HORIZON}"
+        )
+    return _Resolvent(_scaled_rows(chain, ~endless), 1.0).solve(rewards)
 
 
-def _solve(
-    P: _Array, R: _Array, gamma: float, policy: _Array | None = None
-) -> tuple[_Array, _Array, _Array]:
-    """Run policy iteration, from `policy` if given. Return a policy with its own V and Q."""
-    states, q, best = np.arange(len(P)), R, np.array(-np.inf)
-    while True:
+class _Solution(NamedTuple):
+    """A policy, as indices of actions, with its own V and Q."""
+
+    policy: _Array
+    values: _Array
+    q: _Array
+
+
+def _expect(P: _Matrix, values: _Array) -> _Array:
+    """Return the mean of the next state's value, with the pairs as two axes."""
+    return (P @ values).reshape(P.shape[1], -1, *values.shape[1:])
+
+
+def _variances(dynamics: _Dynamics, values: _Array) -> _Array:
+    """Return the variance of the next value. It is centred first, so nothing cancels."""
+    P, R, ending = dynamics
+    means = P @ values
+    if sparse.issparse(P):
+        pair = np.repeat(np.arange(R.size), np.diff(P.indptr))
+        squares = _sums(pair, P.data * (values[P.indices] - means[pair]) ** 2, R.size)
+    else:
+        deviations = values - means[:, None]
+        squares = np.einsum("zx,zx,zx->z", P, deviations, deviations)
+    return (squares + ending * means**2).reshape(R.shape)
+
+
+def _chain(P: _Matrix, policy: _Array) -> _Matrix:
+    """Return the transitions among states under a policy of probabilities."""
+    S, A = policy.shape
+    if not sparse.issparse(P):
+        return (policy[:, None, :] @ P.reshape(S, A, -1))[:, 0]
+    pairs = np.arange(S * A + 1)
+    return sparse.csr_array((policy.ravel(), pairs[:-1], pairs[::A]), (S, S * A)) @ P
+
+
+def _scaled_rows(matrix: _Matrix, factors: _Array) -> _Matrix:
+    if sparse.issparse(matrix):
+        return sparse.diags_array(1.0 * factors, format="csr") @ matrix
+    return factors[:, None] * matrix
+
+
+class _Resolvent:
+    """The inverse of I - gamma * chain, ready to apply. A dense `chain` is overwritten."""
+
+    def __init__(self, chain: _Matrix, gamma: float) -> None:
+        size = chain.shape[0]
+        self.sparse = sparse.issparse(chain) and size > 150
+        if self.sparse:
+            self.system = (sparse.eye_array(size) - gamma * chain).tocsc()
+            self.factors = None
+            return
+        system = _dense(chain)
+        system *= -gamma
+        system.flat[:: size + 1] += 1
+        # The transpose is in LAPACK's memory order, which saves a third of the time.
+        self.factors, self.pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
+
+    def solve(self, vector: _Array, transposed: bool = False) -> _Array:
+        """Return the values of some rewards or, if `transposed`, the visits from some starts."""
+        if not self.sparse:
+            return lapack.dgetrs(self.factors, self.pivots, vector, trans=not transposed)[0]
+        if self.factors is None and len(vector) > 2000:
+            # Factors fill in where a chain mixes quickly, which is where iterating is quick.
+            system = self.system.T if transposed else self.system
+            with np.errstate(all="ignore"):
+                solution, _ = sparse_linalg.lgmres(system, vector, rtol=1e-14, maxiter=10)
+            size = abs(solution).max() + abs(vector).max()
+            if abs(system @ solution - vector).max() <= _ROUNDING * size:
+                return solution
+        if self.factors is None:
+            self.factors = sparse_linalg.splu(self.system)
+        return self.factors.solve(vector, "T" if transposed else "N")
+
+
+def _solve(P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None) -> _Solution:
+    """Run policy iteration at gamma < 1, from `policy` if given."""
+    firsts = np.arange(0, R.size, R.shape[1])
+    q, best = R, np.array(-np.inf)
+    for attempt in itertools.count():
         if policy is None:
-            for _ in range(2):  # backups cost far less than a linear solve, and save several
+            # Backups cost far less than a linear solve, and save several. A long chain needs many.
+            for _ in range(min(2 << max(attempt - 2, 0), 256)):
                 q = R + _expect(P, gamma * q.max(1))
             policy = q.argmax(1)
-        system = P[states, policy]
-        system *= -gamma
-        system.flat[:: len(P) + 1] += 1
-        # The transpose is in LAPACK's memory order, which saves a third of the time.
-        factors, pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
-        values = lapack.dgetrs(factors, pivots, R[states, policy], trans=1)[0]
+        pairs = firsts + policy
+        values = _Resolvent(P[pairs], gamma).solve(R.take(pairs))
         q = R + _expect(P, gamma * values)
         # On ties only rounding moves the policy, so go on only while some value grows.
         if (q.argmax(1) == policy).all() or not (values - _ROUNDING * abs(values) > best).any():
-            return policy, values, q
+            break
         policy, best = None, np.maximum(best, values)
+    return _Solution(cast(_Array, policy), values, q)
 
 
-@partial(_kernel, fastmath={"reassoc", "contract"})
-def _variances(P: _Array, values: _Array, episodic: bool) -> _Array:
-    """Return the variance of the next value. In an episode, a row's missing mass is worth 0."""
-    variances = np.empty(P.shape[:2])
-    for s in range(P.shape[0]):
-        for a in range(P.shape[1]):
-            mass = mean = square = 0.0
-            for x in range(P.shape[2]):
-                mass += P[s, a, x]
-                mean += P[s, a, x] * values[x]
-            for x in range(P.shape[2]):
-                square += P[s, a, x] * (values[x] - mean) * (values[x] - mean)
-            variances[s, a] = square + (max(1 - mass, 0.0) * mean * mean if episodic else 0.0)
-    return variances
+def _optimum(mdp: MDP) -> _Solution:
+    """Solve a model of any kind. Each array has an axis of steps."""
+    P, R, _ = mdp.dynamics
+    if not mdp.horizon:
+        policy, values, q = _solve(P, R, mdp.gamma) if mdp.gamma < 1 else _solve_undiscounted(mdp)
+        return _Solution(policy[None], values[None], q[None])
+    q, values = np.empty((mdp.horizon, *R.shape)), np.zeros(mdp.n_states)
+    for step in reversed(range(mdp.horizon)):
+        q[step] = R + mdp.gamma * _expect(P, values)
+        values = q[step].max(1)
+    return _Solution(q.argmax(2), q.max(2), q)
 
 
-def _require_unique(mdp: MDP, states: _Array) -> Plan:
-    plan = policy_iteration(mdp)
-    tied = plan.gaps <= _TIE * abs(plan.values[states]).max()
-    tied[np.arange(len(tied)), plan.policy - mdp.first_action] = False
-    if tied[states].any():
-        row, a = np.argwhere(tied[states])[0]
-        s, a = states[row], a + mdp.first_action
-        cause = "all rewards are zero, so " if not mdp.R[mdp.available].any() else ""
+_USE_HORIZON = "Give a horizon, or a gamma below 1"
+
+
+def _moves_from(graph: _Matrix, sources: _Array) -> _Array:
+    """Return the fewest moves from any of the `sources`, a mask, to each node."""
+    if not sources.any():
+        return np.full(len(sources), np.inf)
+    graph = sparse.csr_matrix(graph > 0)
+    return csgraph.dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+
+
+def _end_components(P: _Matrix, allowed: _Array) -> _Array:
+    """Find those of the `allowed` pairs, which never end, that can be repeated for ever."""
+    pair, target = P.nonzero()
+    state = pair // allowed.shape[1]
+    kept = allowed.flatten()
+    while True:
+        graph = sparse.csr_matrix(_chain(P, 1.0 * kept.reshape(allowed.shape)) > 0)
+        _, component = csgraph.connected_components(graph, connection="strong")
+        leaving = kept[pair] & (component[state] != component[target])
+        if not leaving.any():
+            return kept.reshape(allowed.shape)
+        kept[pair[leaving]] = False
+
+
+def _idle_pairs(dynamics: _Dynamics) -> _Array:
+    """Find the pairs by which a policy can go on for ever at no cost."""
+    P, R, ending = dynamics
+    return _end_components(P, (R == 0) & (ending.reshape(R.shape) == 0))
+
+
+def _ending_policy(dynamics: _Dynamics, allowed: _Array, exits: _Array) -> _Array:
+    """Choose `allowed` actions that near an end or one of the `exits`; -1 where none does."""
+    P, R, ending = dynamics
+    ends = allowed & (ending.reshape(R.shape) > 0)
+    distances = _moves_from(_chain(P, 1.0 * allowed).T, ends.any(1) | exits)
+    pair, target = P.nonzero()
+    nearer = distances[target] < distances[pair // R.shape[1]]
+    # The likeliest way nearer keeps the episodes short, and so the linear systems well posed.
+    chances = ending + _sums(pair[nearer], P[pair, target][nearer], R.size)
+    chances = chances.reshape(R.shape) * allowed
+    return np.where(chances.any(1), chances.argmax(1), -1)
+
+
+def _solve_undiscounted(mdp: MDP, resting: float = 0.0) -> _Solution:
+    """Run policy iteration at gamma = 1, among the policies that end or come to rest.
+
+    Resting for ever, where that is free, is worth `resting`. It has the action -1. Improving a
+    policy that ends gives one that ends, unless some cycle gains on average.
+    """
+    dynamics = P, R, ending = mdp.dynamics
+    show, states = mdp.labels.states.show, np.arange(mdp.n_states)
+    idle = _idle_pairs(dynamics)
+    can_rest = idle.any(1)
+    policy = np.where(can_rest, -1, _ending_policy(dynamics, mdp.available, can_rest))
+    if (trapped := (policy < 0) & ~can_rest).any():
         raise ValueError(
-            f"{cause}the optimal policy is not unique: actions {plan.policy[s]} and {a} are tied "
-            f"in state {s + mdp.first_state}, and no sample can tell them apart. "
-            'Use run(..., rule="bernstein", epsilon=...) with epsilon > 0'
+            f"no policy ends an episode from {show(trapped.argmax())}, so at gamma = 1 its value "
+            f"is not finite. {_USE_HORIZON}"
         )
-    return plan
+    while True:
+        rests, pairs = policy < 0, states * mdp.n_actions + np.maximum(policy, 0)
+        chain = _scaled_rows(P[pairs], ~rests)
+        if np.isinf(distances := _moves_from(chain.T, rests | (ending[pairs] > 0))).any():
+            raise ValueError(
+                f"a policy can gain for ever from {show(distances.argmax())}, so at gamma = 1 its "
+                f"value is infinite. {_USE_HORIZON}"
+            )
+        values = _Resolvent(chain, 1.0).solve(np.where(rests, resting, R.take(pairs)))
+        q = R + _expect(P, values)
+        noise = _TIE * abs(values).max()
+        residual = abs(np.where(rests, resting, q.take(pairs)) - values).max()
+        better = q.max(1) > values + noise + 4 * residual
+        if not better.any():
+            break
+        policy = np.where(better, q.argmax(1), policy)
+    best = q >= values[:, None] - noise
+    cycling = _end_components(P, best & (ending.reshape(R.shape) == 0)) & (abs(R) > noise)
+    if cycling.any():
+        raise ValueError(
+            f"a policy can cycle for ever through {show(cycling.any(1).argmax())} on rewards that "
+            f"cancel, so at gamma = 1 its return has no limit. {_USE_HORIZON}"
+        )
+    if rests.any():  # end instead, where that is as good
+        ended = _ending_policy(dynamics, best, np.zeros(len(states), bool))
+        policy = np.where(ended >= 0, ended, np.where(rests, idle.argmax(1), policy))
+    return _Solution(policy, values, q)
 
 
-@_kernel
-def _distances(edges: _Array, source: int) -> _Array:
-    """Return the fewest moves, one at least, from `source` to each node; 0 if there is no path."""
-    n = len(edges)
-    distances, queue = np.zeros(n, np.int64), np.zeros(n + 1, np.int64)
-    queue[0], head, tail = source, 0, 1
-    while head < tail <= n:
-        x = queue[head]
-        moves = distances[x] + 1 if head else 1
-        for y in range(n):
-            if edges[x, y] and not distances[y]:
-                distances[y], queue[tail] = moves, y
-                tail += 1
-        head += 1
-    return distances
+def _ties(solution: _Solution, states: _Array) -> _Array:
+    """Mark the actions in `states`, other than the policy's, that are as good as it is."""
+    policy, values, q = (table[:, states] for table in solution)
+    # Rounding grows with the values, but only a few units of it get into their differences.
+    noise = _TIE * np.ptp(values) + _ROUNDING * abs(values).max()
+    own = np.arange(q.shape[2]) == policy[..., None]
+    return ~own & (q >= q.max(2, keepdims=True) - noise)
 
 
-def _adjacency(P: _Array) -> _Array:
-    """Return which states some action leads to from each state."""
-    return cast(_Array, P.any(1))
+def _require_unique(mdp: MDP, states: _Array) -> _Solution:
+    """Solve a model, which must have one best action in each of the `states`."""
+    solution = _optimum(mdp)
+    # A shift of all rewards moves no gap, but a large one would drown them in rounding.
+    rewards = mdp.R[states][mdp.available[states]]
+    shiftable = not mdp.episodic and not mdp.horizon and mdp.gamma < 1
+    if shiftable and abs(rewards.min()) > 100 * np.ptp(rewards):
+        centred = _solve(mdp.dynamics.P, mdp.dynamics.R - rewards.min(), mdp.gamma)
+        solution = _Solution(*(table[None] for table in centred))
+    tied = _ties(solution, states)
+    if tied.any():
+        step, row, rival = np.argwhere(tied)[0]
+        actions = sorted([solution.policy[step, states[row]], rival])
+        first, second = (_brief(mdp.labels.actions.listed[action]) for action in actions)
+        cause = "all rewards are zero, so " if not mdp.R[mdp.available].any() else ""
+        when = f" at step {step}" if mdp.horizon else ""
+        raise ValueError(
+            f"{cause}the optimal policy is not unique: actions {first} and {second} are tied "
+            f"in {mdp.labels.states.show(states[row])}{when}, and no sample can tell them apart. "
+            'Use rule="bernstein" with epsilon > 0'
+        )
+    return solution
 
 
-def _cut_off(P: _Array) -> tuple[int, int] | None:
-    """Find two states such that no policy leads from the first to the second."""
-    edges = _adjacency(P)
-    ahead, behind = _distances(edges, 0), _distances(edges.T.copy(), 0)[1:]
-    if not behind.all():
-        return int(behind.argmin()) + 1, 0
-    return None if ahead.all() else (0, int(ahead.argmin()))
+def _adjacency(mdp: MDP) -> _Matrix:
+    """Return which states some action leads to from each state, within an episode."""
+    return _chain(mdp.dynamics.P, np.ones(mdp.labels.shape))
 
 
 def _start_law(mdp: MDP) -> _Array:
-    return _read_start(0, mdp.n_states) if mdp.start is None else mdp.start
+    """Return where episodes start. If the user did not say, no live state may be left out."""
+    if mdp.start is not None:
+        return mdp.start
+    first = np.arange(mdp.n_states) == 0
+    if not mdp.episodic and not mdp.horizon:
+        return 1.0 * first
+    live = _live_states(mdp)
+    reached = _moves_from(_adjacency(mdp), first) < (mdp.horizon or np.inf)
+    return 1.0 * first if live[0] and reached[live].all() else live / live.sum()
 
 
-def _reachable(mdp: MDP, communicating: bool = True) -> tuple[_Array, _Array]:
-    """Return the states that a run visits, and the transitions among them, restarts included."""
-    P, states, start = mdp._onward, np.arange(mdp.n_states), _start_law(mdp)
-    if mdp.terminated is not None:
-        P = P + (mdp.P * mdp.terminated).sum(-1, keepdims=True) * start
-    if mdp.terminated is not None or mdp.start is not None:
-        edges, source = _adjacency(P), int(start.argmax())
-        edges[source] |= start > 0
-        states = np.flatnonzero(_distances(edges, source))
-        P = P[states][:, :, states]
-    if communicating and (cut := _cut_off(P)):
-        here, there = states[list(cut)] + mdp.first_state
+def _reachable(mdp: MDP) -> _Array:
+    """Return the states that a run must cover."""
+    if mdp.start is None and not mdp.episodic:
+        return np.arange(mdp.n_states)
+    return np.flatnonzero(np.isfinite(_moves_from(_adjacency(mdp), _start_law(mdp) > 0)))
+
+
+def _restarting_graph(mdp: MDP, states: _Array) -> _Matrix:
+    """Return the moves among `states`, and through a last node that stands for a restart."""
+    ends = mdp.dynamics.ending.reshape(mdp.labels.shape).any(1) | bool(mdp.horizon)
+    moves = sparse.csr_matrix(_adjacency(mdp))[states][:, states]
+    starts = sparse.csr_matrix(_start_law(mdp)[None, states])
+    return sparse.bmat(
+        [[moves, sparse.csr_matrix(1.0 * ends[states, None])], [starts, None]], "csr"
+    )
+
+
+def _cut_off(graph: _Matrix, size: int) -> tuple[int, int] | None:
+    """Find two of the first `size` nodes such that no path leads from the first to the second."""
+    if not sparse.issparse(graph) and size <= 200:  # the closure is quicker than SciPy's checks
+        closure = (graph + np.eye(len(graph)) > 0).astype(np.float32)
+        for _ in range(size.bit_length()):
+            closure = np.minimum(closure @ closure, 1)
+        if closure[:size, :size].all():
+            return None
+    first = np.arange(graph.shape[0]) == 0
+    if np.isinf(behind := _moves_from(graph.T, first)[:size]).any():
+        return int(behind.argmax()), 0
+    ahead = _moves_from(graph, first)[:size]
+    return (0, int(ahead.argmax())) if np.isinf(ahead).any() else None
+
+
+def _require_communicating(mdp: MDP, states: _Array) -> None:
+    restarts = mdp.episodic or mdp.horizon or len(states) < mdp.n_states
+    graph = _restarting_graph(mdp, states) if restarts else _adjacency(mdp)
+    if cut := _cut_off(graph, len(states)):
+        here, there = (mdp.labels.states.show(states[node]) for node in cut)
         raise ValueError(
-            f"the MDP is not communicating: no policy leads from state {here} to state {there}, "
-            "so one trajectory cannot explore it. Mark final states with MDP(..., terminated=), "
-            'or sample pairs freely with run(..., navigation="generative")'
+            f"the MDP is not communicating: no policy leads from {here} to {there}, so one "
+            "trajectory cannot explore it. Mark final states in `terminated`, or sample pairs "
+            'freely with navigation="generative"'
         )
-    return states, P
+
+
+def communication_parameter(mdp: MDP) -> int:
+    """Compute the paper's m: the most moves that the shortest path between two states takes.
+
+    Parameters
+    ----------
+    mdp : MDP
+        It must be communicating. As printed, the path from a state back to itself counts too.
+
+    Returns
+    -------
+    int
+    """
+    states = _reachable(_require_mdp(mdp))
+    _require_size("S * S", len(states) ** 2, _MAX_TABLE)
+    _require_communicating(mdp, states)
+    graph = _restarting_graph(mdp, states).toarray() > 0
+    edges = graph[:-1, :-1] | np.outer(graph[:-1, -1], graph[-1, :-1])
+    distances = csgraph.shortest_path(sparse.csr_matrix(edges), unweighted=True)
+    round_trips = 1 + np.where(edges.T, distances, np.inf).min(1)
+    return int(max(distances.max(), round_trips.max()))
+
+
+def _return_outside(
+    state: _Array,
+    target: _Array,
+    reward: _Array,
+    gamma: float,
+    horizon: int | None,
+    return_range: _Range,
+) -> int | None:
+    """Find a state from which some path along the given moves has a return out of range.
+
+    If the range is true, each state's best path returns at least its low end. So raise that
+    estimate move by move, and see if it passes the high end; and likewise with the signs turned.
+    The moves are sorted by `state`.
+    """
+    if not len(state):
+        return None
+    firsts = np.flatnonzero(_run_starts(state))
+    states, size = state[firsts], max(state.max(), target.max()) + 1
+    slack = 1e-6 * max(abs(end) for end in (*return_range, abs(reward).max()) if abs(end) < np.inf)
+    for sign in 1, -1:
+        low, high = sorted(sign * end for end in return_range)
+        best = np.zeros(size + 1) if horizon else np.append(np.full(size, low), 0)
+        for sweep in range((horizon or 2000 + size) if high < np.inf else 0):
+            paths = np.maximum.reduceat(sign * reward + gamma * best[target], firsts)
+            growing = paths > best[states] + slack * (1 - gamma + 1e-6)
+            endless = gamma == 1 and not horizon and sweep > size  # some cycle gains
+            if (outside := (paths > high + slack) | (growing & endless)).any():
+                return int(states[outside.argmax()])
+            if horizon:
+                best[:-1] = low
+                best[states] = paths
+            elif growing.any():
+                best[states] = np.maximum(best[states], paths)
+            else:
+                break
+    return None
 
 
 class _Reduction:
@@ -748,7 +2226,8 @@ class _Reduction:
     """
 
     def __init__(self, chain: _Array) -> None:
-        self.chain, self.escape = chain, np.ones(len(chain))
+        self.chain = chain
+        self.escape = np.ones(len(chain))
         self.origin = np.zeros(chain.shape, int)  # the node whose elimination opened each move
         for j in range(len(chain) - 1, 0, -1):
             self.escape[j] = chain[j, :j].sum()
@@ -758,8 +2237,10 @@ class _Reduction:
 
     def detours(self, j: int) -> tuple[tuple[_Array, _Array], _Array]:
         """Return the moves among lower nodes that can pass through j, and how probably."""
-        x, y = self.chain[:j, j].nonzero()[0][:, None], self.chain[j, :j].nonzero()[0]
-        return (x, y), self.chain[x, j] * (self.chain[j, y] / self.escape[j])
+        sources = self.chain[:j, j].nonzero()[0][:, None]
+        targets = self.chain[j, :j].nonzero()[0]
+        by_way = self.chain[sources, j] * (self.chain[j, targets] / self.escape[j])
+        return (sources, targets), by_way
 
     def stationary(self) -> _Array:
         """Return the stationary distribution."""
@@ -783,47 +2264,54 @@ def _occupancy(P: _Array, policy: _Array) -> _Array:
     return _Reduction(np.einsum("sa,sax->sx", policy, P)).stationary()[:, None] * policy
 
 
-def communication_parameter(mdp: MDP) -> int:
-    """Compute the paper's m: the most moves that the shortest path between two states takes.
-
-    Parameters
-    ----------
-    mdp : MDP
-        It must be communicating. As printed, the path from a state back to itself counts too.
-
-    Returns
-    -------
-    int
-    """
-    edges = _adjacency(_reachable(_require_mdp(mdp))[1])
-    return max(int(_distances(edges, s).max()) for s in range(len(edges)))
-
-
 # ======================================================================================
-# Bounds and allocation
+# 5. The paper's quantities
 # ======================================================================================
+
+
+def _require_paper_model(mdp: MDP) -> None:
+    """Check that the paper's results cover `mdp`."""
+    pair, _, _, reward, _ = _require_mdp(mdp).outcomes
+    if mdp.episodic:
+        cause = "its episodes terminate"
+    elif mdp.horizon or mdp.gamma == 1:
+        cause = "it has a horizon" if mdp.horizon else "its gamma is 1"
+    elif not mdp.available.all():
+        s, a = np.argwhere(~mdp.available)[0]
+        cause = (
+            f"{mdp.labels.actions.show(a)} is unavailable in {mdp.labels.states.show(s)} "
+            "(its row of P is zero, or its reward -inf)"
+        )
+    elif not mdp.bernoulli:
+        cause = "its rewards are exact, not Bernoulli (see the option bernoulli=True)"
+    elif (reward != mdp.R.take(pair)).any():
+        cause = "its rewards depend on the next state"
+    else:
+        S, A = mdp.labels.shape
+        _require_size("for the paper's rule and bounds, S * A * S", S * A * S, _MAX_DENSE)
+        return
+    raise ValueError(
+        f"the paper's rule and bounds have no guarantee for this MDP: {cause}. "
+        'Use rule="bernstein"'
+    )
 
 
 def _paper_model(mdp: MDP) -> MDP:
-    """Check that the paper's results cover `mdp`, and return it with rewards in [0, 1]."""
-    if _require_mdp(mdp).terminated is not None:
-        cause = "its episodes terminate"
-    elif not mdp.available.all():
-        s, a = np.argwhere(~mdp.available)[0]
-        cause = f"action {a} is unavailable in state {s} (P[{s}, {a}] sums to 0, or R is -inf)"
-    elif not mdp.bernoulli:
-        cause = "its rewards are exact, not Bernoulli (see the option bernoulli=True)"
-    elif (mdp._mean != mdp._mean[..., :1]).any():
-        cause = "its rewards depend on the next state"
-    else:
-        low, high = mdp.reward_range
-        if (low, high) == (0, 1) and mdp.start is None:
-            return mdp
-        return MDP(mdp.P, np.clip((mdp.R - low) / (high - low), 0, 1), mdp.gamma)
-    raise ValueError(
-        f"the paper's rule and bounds have no guarantee for this MDP: {cause}. "
-        'Use run(..., rule="bernstein")'
-    )
+    """Return a model that the paper covers, with rewards in [0, 1] and no state left out."""
+    _require_paper_model(mdp)
+    low, high = mdp.reward_range
+    if (low, high) == (0, 1) and mdp.start is None:
+        return mdp
+    rewards = np.clip((mdp.R - low) / (high - low), 0, 1)
+    return MDP(mdp.P, rewards, mdp.gamma, states=mdp.states, actions=mdp.actions)
+
+
+class _Hardness(NamedTuple):
+    """The terms of U, and the optimal policy, as indices."""
+
+    H: _Array
+    H_star: float
+    policy: _Array
 
 
 def hardness(mdp: MDP) -> tuple[_Array, float]:
@@ -852,42 +2340,48 @@ def hardness(mdp: MDP) -> tuple[_Array, float]:
     return terms.H, terms.H_star
 
 
-class _Hardness(NamedTuple):
-    """The terms of U, as in `hardness`, and the optimal policy."""
-
-    H: _Array
-    H_star: float
-    policy: _Array
-
-
 def _terms(mdp: MDP) -> _Hardness:
-    plan = _require_unique(mdp, np.arange(mdp.n_states))
-    H = np.zeros(mdp.R.shape)
-    H_star = _hardness(plan.policy, plan.values, plan.q_values, plan.variances, mdp.gamma, H)
-    return _Hardness(H, H_star, plan.policy)
+    policy, values, q = _require_unique(mdp, np.arange(mdp.n_states))
+    return _hardness(mdp.P, _Solution(policy[0], values[0], q[0]), mdp.gamma)
 
 
-@_kernel
-def _hardness(
-    policy: _Array, values: _Array, q: _Array, variances: _Array, gamma: float, H: _Array
+def _hardness(P: _Array, solution: _Solution, gamma: float) -> _Hardness:
+    """Compute the terms for dense transitions. H* is infinite if the policy is tied."""
+    H = np.zeros(solution.q.shape)
+    return _Hardness(H, _fill_hardness(P, *solution, gamma, H), solution.policy)
+
+
+@partial(_kernel, fastmath={"reassoc", "contract"})
+def _fill_hardness(
+    P: _Array, policy: _Array, values: _Array, q: _Array, gamma: float, H: _Array
 ) -> float:
-    """Fill `H` off the policy, and return H*, which is infinite if the policy is tied."""
-    top, bottom, least, variance = -math.inf, math.inf, math.inf, 0.0
-    for s in range(len(q)):
-        top, bottom = max(top, values[s]), min(bottom, values[s])
-        variance = max(variance, variances[s, policy[s]])
+    """Fill `H` off the policy, and return H*."""
+    top, bottom = -math.inf, math.inf
+    for value in values:
+        top, bottom = max(top, value), min(bottom, value)
+    span = top - bottom
+    least_gap = math.inf
+    policy_variance = 0.0
     for s in range(len(q)):
         for a in range(q.shape[1]):
-            if a != policy[s]:
-                gap = q[s, policy[s]] - q[s, a]
-                by_span = 6 * ((top - bottom) / gap) ** (4 / 3)
-                H[s, a] = 2 / gap**2 + max(16 * variances[s, a] / gap**2, by_span)
-                least = min(least, gap)
-    if least <= _TIE * top:
+            mean = variance = 0.0
+            for x in range(len(q)):
+                mean += P[s, a, x] * values[x]
+            for x in range(len(q)):
+                variance += P[s, a, x] * (values[x] - mean) * (values[x] - mean)
+            if a == policy[s]:
+                policy_variance = max(policy_variance, variance)
+                continue
+            gap = q[s, policy[s]] - q[s, a]
+            H[s, a] = 2 / (gap * gap) + max(
+                16 * variance / (gap * gap), 6 * (span / gap) ** (4 / 3)
+            )
+            least_gap = min(least_gap, gap)
+    if least_gap <= _TIE * span + _ROUNDING * top:
         return math.inf
-    d = least * (1 - gamma)
-    T4 = max(16 * variance / d**2, 6 * ((top - bottom) / d) ** (4 / 3))
-    return len(q) * (2 / d**2 + min(27 / (d**2 * (1 - gamma)), T4))
+    d = least_gap * (1 - gamma)
+    by_variance = max(16 * policy_variance / (d * d), 6 * (span / d) ** (4 / 3))
+    return len(q) * (2 / (d * d) + min(27 / (d * d * (1 - gamma)), by_variance))
 
 
 def upper_bound(mdp: MDP, weights: ArrayLike) -> float:
@@ -1090,7 +2584,8 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
     """
     _option("method", method, "exact", "subgradient")
     mdp = _paper_model(mdp)
-    _reachable(mdp, communicating=not generative)
+    if not generative:
+        _require_communicating(mdp, np.arange(mdp.n_states))
     terms = _terms(mdp)
     if generative:
         weights = _generative_weights(terms)
@@ -1292,7 +2787,7 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     unit = _paper_model(mdp)
     rng = _generator(seed)
     _whole("the number of states of mdp", unit.n_states, 1, 20)
-    _reachable(unit, communicating=True)
+    _require_communicating(unit, np.arange(unit.n_states))
     policy = _terms(unit).policy
     weights = _occupancy(unit.P, np.full(unit.R.shape, 1 / unit.n_actions))
     searches = [_Search(unit, policy, s, a) for s, a in np.ndindex(unit.R.shape) if a != policy[s]]
@@ -1654,29 +3149,7 @@ class _Search:
         return other if self.advantage(stored).value > self.rounding(stored) else None
 
 
-# ======================================================================================
-# Stopping rules
-# ======================================================================================
-# Both rules read a tally: an array of shape (3, S, A, S + 1) that holds, for each transition,
-# its count, the mean of its rewards, and their summed squared deviation from that mean.
-# Rewards are scaled to [0, 1], and the last outcome is the end of an episode.
-
-
-@_kernel
-def _merge(old: _Array, new: _Array) -> int:
-    """Add one tally into another by Chan's update, which never subtracts two large sums."""
-    steps = 0
-    for i in range(old.shape[1]):
-        steps += int(new[0, i])
-        shift = new[1, i] - old[1, i]
-        move = shift * new[0, i] / max(old[0, i] + new[0, i], 1.0)
-        new[0, i] += old[0, i]
-        new[1, i] = old[1, i] + move
-        new[2, i] += old[2, i] + old[0, i] * shift * move
-    return steps
-
-
-@_kernel
+@_helper
 def _h_inverse(x: float) -> float:
     """Solve y - log(y) = x for y >= 1."""
     y = x + math.log(x) + math.sqrt(2 * (x - 1))  # above the root, so Newton's steps descend
@@ -1778,12 +3251,14 @@ def reward_kl(visits: ArrayLike, means: ArrayLike, R: ArrayLike) -> float:
     float
         ``inf`` if the candidate rules out what was observed.
     """
-    n, laws = _pair_table("visits", visits), []
+    n = _pair_table("visits", visits)
+    laws = []
     for name, value in (("means", means), ("R", R)):
         table = _pair_table(name, value, n.shape)
         _require(name, table, table <= 1, "must lie in [0, 1]")
         laws.append(np.c_[table.ravel(), 1 - table.ravel()])
-    return _kl_sum(n.reshape(-1, 1) * laws[0], laws[1])
+    observed, candidate = laws
+    return _kl_sum(n.reshape(-1, 1) * observed, candidate)
 
 
 def transition_kl(counts: ArrayLike, P: ArrayLike) -> float:
@@ -1809,319 +3284,2301 @@ def transition_kl(counts: ArrayLike, P: ArrayLike) -> float:
     return _kl_sum(n.reshape(-1, n.shape[2]), laws.reshape(-1, n.shape[2]))
 
 
-@_kernel
-def _estimate(tally: _Array, visits: _Array, P: _Array, R: _Array) -> None:
-    """Fill in the empirical MDP. An untried pair leads anywhere, and pays nothing."""
-    for s in range(len(P)):
-        for a in range(P.shape[1]):
-            for x in range(len(P)):
-                visits[s, a] += tally[0, s, a, x]
-            for x in range(len(P)):
-                P[s, a, x] = tally[0, s, a, x] / visits[s, a] if visits[s, a] else 1 / len(P)
-                R[s, a] += P[s, a, x] * tally[1, s, a, x]
+# ======================================================================================
+# 6. Problem and samples
+# ======================================================================================
+# From here to the codebook, states and actions are indices, the states are the declared ones
+# alone, and rewards are in units in which their range is at most 1 wide.
 
 
-class _PaperRule:
-    """The paper's test, t / U(empirical MDP, visits / t) >= beta_r + beta_p, on one tally.
+class Interval(NamedTuple):
+    """A lower and an upper bound.
 
-    `guess` is a policy for policy iteration to start from.
+    Attributes
+    ----------
+    low, high : ndarray or float
     """
 
-    def __init__(
-        self, tally: _Array, gamma: float, delta: float, generative: bool, guess: _Array
-    ) -> None:
-        self.generative, (S, A) = generative, tally.shape[1:3]
-        self.P, (self.visits, R, H) = np.empty((S, A, S)), np.zeros((3, S, A))
-        _estimate(tally, self.visits, self.P, R)
-        self.policy, values, q = _solve(self.P, R, gamma, guess)
-        H_star = _hardness(self.policy, values, q, _variances(self.P, values, False), gamma, H)
-        level = math.log(2) - math.log(delta)
-        self.threshold = _reward_threshold(self.visits, level)
-        self.threshold += _transition_threshold(self.visits, level)
-        self.terms, self.statistic = None, 0.0
-        # The paper assumes neither a tie nor a cut. Never stop on one, and keep exploring.
-        if H_star < math.inf and (generative or not _cut_off(self.P)):
-            self.terms = _Hardness(H, H_star, self.policy)
-            self.statistic = 1 / (_upper_bound(self.terms, self.visits) or sys.float_info.min)
-        self.stop = self.statistic >= self.threshold
+    low: Any
+    high: Any
 
-    def weights(self) -> _Array:
-        """Return the oracle allocation of the empirical MDP."""
-        if self.terms is None:
-            return np.ones(self.visits.shape)
-        if self.generative:
-            return _generative_weights(self.terms)
-        return _exact_weights(self.P, self.terms).weights
+
+class _Problem(NamedTuple):
+    """What a learner is told."""
+
+    available: _Array  # (S, A)
+    gamma: float
+    horizon: int | None
+    episodic: bool
+    rewards: Interval
+    returns: Interval | None  # the declared range of every return
+    delta: float
+    epsilon: float
+    objective: str  # "all" or "start"
+    start: _Array | None  # (S,): probabilities, or a mask of which the worst counts
+    generative: bool  # whether any pair can be sampled at will
+    exhaustive: bool  # whether every state is known to occur, and so is claimed even if unseen
+    states_listed: bool  # if not, the unseen states stand for any number of others
+    actions_listed: bool  # if not, they were read off the data
+
+    @property
+    def n_steps(self) -> int:
+        """The length of the axis of steps."""
+        return self.horizon or 1
+
+    @property
+    def learns_start(self) -> bool:
+        """Whether the law of the start is one more unknown."""
+        return self.objective == "start" and self.start is None
+
+    def default_range(self) -> Interval:
+        """Bound the return from each step on by the range of the rewards alone."""
+        if self.horizon:
+            length = np.cumsum(self.gamma ** np.arange(self.horizon))[::-1]
+        else:
+            length = np.array([1 / (1 - self.gamma) if self.gamma < 1 else math.inf])
+        low, high = (end * length if end else np.zeros(len(length)) for end in self.rewards)
+        if self.episodic:
+            return Interval(np.minimum(low, self.rewards.low), np.maximum(high, self.rewards.high))
+        return Interval(low, high)
+
+    def value_range(self) -> Interval:
+        """Bound the return from each step on by all that was declared."""
+        low, high = self.default_range()
+        if self.returns is None:
+            return Interval(low, high)
+        return Interval(np.maximum(low, self.returns.low), np.minimum(high, self.returns.high))
+
+
+_MAX_REWARDS = 16  # listed for one pair and next state; beyond that, moments are kept
+
+
+class _Samples(NamedTuple):
+    """What a learner saw: an entry for each outcome, sorted by pair, target and reward.
+
+    A pair that is `pooled` had too many rewards to list. It has one entry for each target, with
+    the mean of the rewards and their `scatter`, the sum of squared deviations from that mean.
+    """
+
+    pair: _Array
+    target: _Array  # the next state, or _END
+    reward: _Array
+    count: _Array  # type: ignore[assignment]
+    scatter: _Array
+    pooled: _Array  # (S * A,)
+    starts: _Array  # (S,): how often each state followed a reset
+
+    def take(self, rows: _Array) -> "_Samples":
+        """Return some of the entries."""
+        return _Samples(*(column[rows] for column in self[:5]), self.pooled, self.starts)
+
+    def visits(self) -> _Array:
+        """Count the samples of each pair, shaped (S, A)."""
+        return _sums(self.pair, self.count, len(self.pooled)).reshape(len(self.starts), -1)
+
+    def seen(self) -> _Array:
+        """Mark the states that were acted in, or entered within an episode."""
+        seen = np.zeros(len(self.starts) + 1, bool)
+        seen[self.target] = True
+        return seen[:_END] | self.visits().any(1)
+
+    def cells(self) -> _Array:
+        """Return a number for each entry's (pair, target), which sorts as they do."""
+        return self.pair * np.int64(len(self.starts) + 1) + self.target
+
+    def keys(self) -> _Array:
+        """Give each entry a sort key. NumPy orders complex numbers by their real part first."""
+        keys = self.cells().astype(complex)
+        keys.imag = self.reward
+        return keys
+
+
+def _no_samples(S: int, A: int) -> _Samples:
+    indices, numbers = np.zeros(0, np.int32), np.zeros(0)
+    return _Samples(indices, indices, numbers, numbers, numbers, np.zeros(S * A, bool), np.zeros(S))
+
+
+def _combined(samples: _Samples, first: _Array) -> _Samples:
+    """Make one entry of each run of entries, given a mask of the `first` of each."""
+    if first.all():
+        return samples
+    heads, run = np.flatnonzero(first), np.cumsum(first, dtype=np.int32) - 1
+    count = np.add.reduceat(samples.count, heads)
+    # Working with differences keeps equal rewards exact, and subtracts no two large sums.
+    base = samples.reward[heads]
+    excess = samples.reward - base[run]
+    mean = np.add.reduceat(samples.count * excess, heads) / count
+    scatter = np.add.reduceat(samples.scatter + samples.count * (excess - mean[run]) ** 2, heads)
+    return samples._replace(
+        pair=samples.pair[heads],
+        target=samples.target[heads],
+        reward=base + mean,
+        count=count,
+        scatter=scatter,
+    )
+
+
+def _by_target(samples: _Samples) -> _Samples:
+    """Pool the rewards of each pair and target."""
+    return _combined(samples, _run_starts(samples.cells()))
+
+
+def _tidied(samples: _Samples) -> _Samples:
+    """Sort entries, add up equal ones, and pool the pairs that have too many rewards."""
+    samples = samples.take(np.argsort(samples.keys(), kind="stable"))
+    samples = _combined(samples, _run_starts(samples.cells()) | _run_starts(samples.reward))
+    cells = samples.cells()
+    pooled = samples.pooled.copy()
+    pooled[samples.pair[_MAX_REWARDS:][cells[_MAX_REWARDS:] == cells[:-_MAX_REWARDS]]] = True
+    return _combined(samples._replace(pooled=pooled), _run_starts(cells) | ~pooled[samples.pair])
+
+
+def _counted(pair: _Array, target: _Array, reward: _Array, starts: _Array, A: int) -> _Samples:
+    """Turn single transitions into samples."""
+    S = len(starts)
+    cells = pair * np.int64(S + 1) + target + 1
+    rewards = np.unique(reward)
+    # Sorting whole numbers is many times quicker than sorting entries.
+    keys, count = np.unique(
+        cells * len(rewards) + np.searchsorted(rewards, reward), False, False, True
+    )
+    cells, ranks = np.divmod(keys, max(len(rewards), 1))
+    pair, target = (index.astype(np.int32) for index in np.divmod(cells, S + 1))
+    unpooled = np.zeros(S * A, bool)
+    return _tidied(
+        _Samples(pair, target - 1, rewards[ranks], 1.0 * count, 0.0 * count, unpooled, starts)
+    )
+
+
+def _merged(old: _Samples, new: _Samples) -> _Samples:
+    """Return the samples of both. `new` need not be pooled, but must have no entry twice."""
+    starts, pooled = old.starts + new.starts, old.pooled | new.pooled
+    if len(old.pair) and not np.count_nonzero(pooled):
+        keys, new_keys = old.keys(), new.keys()
+        places = keys.searchsorted(new_keys)
+        if (keys.take(places, mode="clip") == new_keys).all():  # as usual, no outcome is new
+            count = old.count.copy()
+            count[places] += new.count
+            return _Samples(old.pair, old.target, old.reward, count, old.scatter, pooled, starts)
+    entries = map(np.concatenate, zip(old[:5], new[:5], strict=True))
+    return _tidied(_Samples(*entries, pooled, starts))
+
+
+class _Estimate(NamedTuple):
+    """The empirical model, which several proofs and the steering share."""
+
+    moves: _Samples  # an entry for each pair and target
+    visits: _Array  # (S, A)
+    rewards: _Array  # (S, A): the means; the lowest reward where untried
+    seen: _Array  # (S,)
+
+    @property
+    def frequencies(self) -> _Array:
+        """The share of each of the `moves` in its pair's samples."""
+        return self.moves.count / self.visits.take(self.moves.pair)
+
+    def deviation(self, entries: _Array, means: _Array) -> _Array:
+        """Return each pair's standard deviation of a reward plus a function of the target.
+
+        That has the mean `entries` on each of the `moves`, and `means` on each pair.
+        """
+        moves, size = self.moves, self.visits.size
+        squares = moves.count * (entries - means.take(moves.pair)) ** 2
+        return np.sqrt(_ratio(_sums(moves.pair, squares, size), self.visits.ravel()))
+
+    def within(self) -> _Array:
+        """Return each pair's standard deviation of its rewards about their mean for each target."""
+        scatter = _sums(self.moves.pair, self.moves.scatter, self.visits.size)
+        return np.sqrt(_ratio(scatter, self.visits.ravel()))
+
+
+def _estimate(problem: _Problem, samples: _Samples) -> _Estimate:
+    moves = _by_target(samples)
+    visits = moves.visits()
+    excess = _sums(moves.pair, moves.count * (moves.reward - problem.rewards.low), visits.size)
+    rewards = problem.rewards.low + _ratio(excess.reshape(visits.shape), visits)
+    return _Estimate(moves, visits, rewards, moves.seen())
+
+
+# ======================================================================================
+# 7. Value bounds
+# ======================================================================================
+# The numbers in brackets are the steps of docs/value-bounds.md.
+
+
+class _Levels(NamedTuple):
+    """For each kind of event, log(1 / the probability that one such event fails)."""
+
+    outcomes: float  # the ball around a pair's law, or around that of the start
+    targets: float  # the ball around the law of its next state alone
+    reward: float  # one side of its mean reward
+    up: float  # the three events of the Bernstein bounds
+    down: float
+    duel: float
+
+
+def _bernstein_applies(problem: _Problem) -> bool:
+    """Say whether V* is one vector, fixed before any sample, and a discounted sum."""
+    return problem.gamma < 1 and not problem.horizon and problem.actions_listed
+
+
+def _levels(problem: _Problem, visits: _Array) -> _Levels:
+    """[1] Share out delta. Any shares that are fixed in advance and sum to 1 would be valid."""
+    n_states, n_pairs = len(visits), np.count_nonzero(problem.available)
+    if not problem.actions_listed:  # the k-th pair to be tried gets 1 / (k (k + 1))
+        tried = np.count_nonzero(visits)
+        n_pairs = tried * (tried + 1)
+    elif not problem.states_listed:  # and here the k-th state to be acted in
+        acted = np.count_nonzero(visits.any(1))
+        n_states = acted * (acted + 1)
+        n_pairs = n_states * visits.shape[1]
+    n_laws = n_pairs + problem.learns_start
+    if problem.learns_start and not (problem.states_listed and problem.actions_listed):
+        n_laws = 2 * n_pairs  # the start takes half, since the others' shares are not equal
+    balls = 0.2 if _bernstein_applies(problem) else 1.0
+
+    def level(n_events: float, share: float) -> float:
+        return math.log(max(n_events, 1) / share) - math.log(problem.delta)
+
+    return _Levels(
+        outcomes=level(n_laws, 0.6 * balls),
+        targets=level(n_pairs, 0.2 * balls),
+        reward=level(2 * n_pairs, 0.2 * balls),
+        up=level(n_states, 0.1),
+        down=level(n_pairs, 0.25),
+        duel=level(n_pairs - n_states, 0.45),
+    )
+
+
+_N_STAKES = 8  # of the infinitely many; leaving out the others only loosens a bound
+
+
+@_helper
+def _chords(n: float, sigma: float, reach: float, cap: float, level: float, lines: _Array) -> int:
+    """Bound each stake's log martingale by a line in the error, for errors in [0, cap].
+
+    Fill `lines` with their intercepts and slopes, and return the index of the first stake.
+    """
+    best = 2 * math.log2(max(reach + sigma * math.sqrt(n / (2 * level + 8)), 1.0))
+    first = max(int(best) - 3, 0)
+    # The worst law has mass p at the far end of the range, and the rest on the other side.
+    p = sigma * sigma / (sigma * sigma + reach * reach)
+    near = sigma * sigma / reach
+    stake = math.exp(-0.5 * math.log(2.0) * first)
+    for k in range(_N_STAKES):
+        lines[0, k], lines[1, k] = -math.inf, 0.0
+        if stake * reach < 1:
+            lines[0, k] = n * (p * math.log1p(-stake * reach) + (1 - p) * math.log1p(stake * near))
+            rare, usual = 1 + stake * (cap / 2 - reach), 1 + stake * (cap / 2 + near)
+            lines[1, k] = n * stake * (p / rare + (1 - p) / usual)
+        stake *= math.sqrt(0.5)
+    return first
+
+
+@_helper
+def _wealth(lines: _Array, error: float, wealth: _Array) -> float:
+    """Fill in each stake's martingale at an error, divided by the largest. Return its log."""
+    largest = -math.inf
+    for k in range(_N_STAKES):
+        largest = max(largest, lines[0, k] + lines[1, k] * error)
+    for k in range(_N_STAKES):
+        wealth[k] = math.exp(lines[0, k] + lines[1, k] * error - largest)
+    return largest
 
 
 @_kernel
-def _widths(n: _Array, sigma: _Array, reach: _Array, level: float) -> _Array:
-    """Bound how far each true mean lies to one side of its sample mean (docs/bernstein.md, 1).
+def _narrow_widths(
+    n: _Array, sigma: _Array, reach: _Array, level: float, widths: _Array, work: _Array
+) -> None:
+    """Lower `widths`, valid bounds on how far each true mean lies to one side of its sample mean.
 
     There are `n` samples, with a standard deviation of at most `sigma`, and no outcome can lie
     more than `reach` to that side of their mean. Each bound ever fails with probability e^-level.
+    This is step 1 of docs/bernstein.md.
     """
-    widths = reach.copy()
+    wealth = work[2]
     for z in range(len(n)):
-        b, variance = reach[z], sigma[z] ** 2
-        if n[z] == 0 or b <= 0:
+        widths[z] = min(widths[z], reach[z])
+        if n[z] == 0 or widths[z] <= 0:
             continue
-        # Every stake is valid. Try the four nearest to the best one.
-        near = int(2 * np.log2(max(b + sigma[z] * math.sqrt(n[z] / (2 * level + 8)), 1.0)))
-        for k in range(max(near - 1, 0), near + 3):
-            theta, share = 2.0 ** (-k / 2), 8 / ((k + 8) * (k + 9))  # the shares sum to 1
-            if theta * b < 1:
-                p = variance / (variance + b * b)
-                drag = -p * math.log1p(-theta * b) - (1 - p) * math.log1p(theta * variance / b)
-                width = math.expm1((level - math.log(share)) / n[z] + drag) / theta
-                widths[z] = min(widths[z], width)
+        first = _chords(n[z], sigma[z], reach[z], widths[z], level, work)
+        rate = (level + 3) / n[z]
+        error = min(widths[z], sigma[z] * math.sqrt(2 * rate) + reach[z] * rate)
+        for _ in range(2):  # Newton's method on a convex function: every iterate is valid
+            largest = _wealth(work, error, wealth)
+            total = slope = 0.0
+            for k in range(_N_STAKES):
+                weight = wealth[k] * 8 / ((first + k + 8) * (first + k + 9))
+                total += weight
+                slope += weight * work[1, k]
+            error += (level - largest - math.log(total)) * total / slope
+            if error < widths[z]:
+                widths[z] = error
+            error = widths[z]
+
+
+def _widths(n: _Array, sigma: _Array, reach: _Array, level: float, known: _Array) -> _Array:
+    """Return the least of the `known` widths and of new ones; see `_narrow_widths`."""
+    widths = known.copy()
+    _narrow_widths(n, sigma, reach, level, widths, np.empty((3, _N_STAKES)))
     return widths
 
 
-class _BernsteinRule:
-    """The Bernstein test on one tally. Numbers in brackets are steps of docs/bernstein.md.
+@_helper
+def _stirling(x: float) -> tuple[float, float]:
+    """Return the remainder of Stirling's formula for log Gamma(x), and digamma(x) - log(x)."""
+    y, product, harmonic = x, 1.0, 0.0
+    while y < 10:
+        product *= y
+        harmonic += 1 / y
+        y += 1
+    u = 1 / (y * y)
+    series = 1 / 1260 - u * (1 / 1680 - u * (1 / 1188 - u * 691 / 360360))
+    remainder = (1 / 12 - u * (1 / 360 - u * series)) / y
+    series = 1 / 252 - u * (1 / 240 - u * (1 / 132 - u * 691 / 32760))
+    digamma = -0.5 / y - u * (1 / 12 - u * (1 / 120 - u * series))
+    if y == x:
+        return remainder, digamma
+    log_ratio = math.log(y / x)
+    remainder += (x - 0.5) * log_ratio + (y - x) * (math.log(y) - 1) - math.log(product)
+    return remainder, digamma + log_ratio - harmonic
 
-    It works on the `seen` states, followed by the end of an episode if `end_reward`, the scaled
-    worth of a zero reward, is given. `fresh` counts the samples since a new state last appeared.
 
-    In the proof's symbols: `values` is V-hat, `gaps` Delta-hat, `raises` and `lowers` are c+ and
-    c-, `reach` is b on each side, `noise` sigma, `up` and `down` the widths, `advantage` A-bar
-    (`slack` without the gap), `excess` eta-bar, `regret` g-bar and `leak` u. `chosen` indexes the
-    policy's pairs and `rivals` the others. `doubt` bounds the span of V* - V-hat.
+_N_PRIORS = 7  # of the 24 values of alpha; those tried for a pair are the most promising
+_PRIOR_TOTAL = 1 / 8 - 1 / 32  # the sum of 1 / ((j + 10) (j + 11)) for j from -2 to 21
+
+
+@_helper
+def _tangent(n: float, k: int, j: int, counts: _Array, repeats: _Array, weights: _Array) -> float:
+    """[2] Fill in the weights w of one prior's tangent, and return log(share * M(p-hat)).
+
+    The `k` outcomes have the given `counts`, each as often as `repeats` says.
     """
-
-    threshold = 1.0
-
-    def __init__(
-        self,
-        tally: _Array,
-        available: _Array,
-        seen: _Array,
-        fresh: _Array,
-        end_reward: float | None,
-        gamma: float,
-        delta: float,
-        epsilon: float,
-    ) -> None:
-        self.gamma, self.horizon, self.epsilon = gamma, 1 / (1 - gamma), epsilon
-        self.seen, self.n_seen, self.complete = seen, int(seen.sum()), bool(seen.all())
-        # [2] Nine tenths of delta go to the means, half on each side, and a twentieth to each of
-        # the total variations and the leaks to unseen states.
-        S, n_pairs, level = len(seen), int(available.sum()), -math.log(delta)
-        self.up_level = level + math.log(S / 0.45)
-        self.down_level = level + math.log(n_pairs / 0.45)
-        self.tv_level = level + math.log(n_pairs * (S + 1) / 0.05)
-        self.leak_level = level + math.log(n_pairs * S / 0.05)
-        self.estimate(tally, available, seen, end_reward)
-        self.tighten()
-        self.bound_loss(fresh[seen])
-        rivals = self.rivals
-        self.statistic = float((self.gaps[rivals] / self.slack[rivals]).min(initial=np.inf))
-        self.stop = bool((self.advantage[rivals] < 0).all())
-        if epsilon:
-            self.statistic = min(epsilon / self.loss, 1e9) if self.loss else 1e9
-            self.stop = self.loss <= epsilon
-
-    def estimate(
-        self, tally: _Array, available: _Array, seen: _Array, end_reward: float | None
-    ) -> None:
-        """[3] Build and solve the empirical model. Untried pairs and the end are self-loops."""
-        nodes = np.flatnonzero(np.append(seen, end_reward is not None))
-        k, size, A = self.n_seen, len(nodes), available.shape[1]
-        counts, means, squares = table = np.zeros((3, size, A, size))
-        table[:, :k] = (tally if self.complete else tally[:, seen]).take(nodes, -1)
-        self.visits, self.available = counts.sum(-1), np.zeros((size, A), bool)
-        self.available[:k], self.available[k:, 0] = available[seen], True
-        self.P = P = _normalised(counts)
-        s, a = np.nonzero(self.visits == 0)
-        P[s, a, s] = 1
-        self.R = np.einsum("sax,sax->sa", P, means)
-        self.R[k:] = end_reward
-        self.policy, self.values, q = self.solve(self.R)
-        self.chosen = np.arange(size), self.policy
-        self.rivals = self.available.copy()
-        self.rivals[self.chosen] = False
-        self.gaps = self.values[:, None] - q
-        self.G = np.linalg.inv(np.eye(size) - self.gamma * P[self.chosen])
-        influence = self.gamma * _expect(P, self.G) - self.G[:, None]
-        self.raises, self.lowers = np.maximum(influence, 0), np.maximum(-influence, 0)
-        # Deviations are squared after centring, so nothing cancels when counts are huge.
-        means += self.gamma * self.values
-        means -= (self.R + self.gamma * _expect(P, self.values))[..., None]
-        self.between = np.sqrt(_ratio((counts * means**2).sum(-1), self.visits))
-        self.within = np.sqrt(_ratio(squares.sum(-1), self.visits))
-
-    def solve(self, R: _Array, policy: _Array | None = None) -> tuple[_Array, _Array, _Array]:
-        """Solve the empirical transitions with the rewards `R`."""
-        return _solve(self.P, np.where(self.available, R, -np.inf), self.gamma, policy)
-
-    def ceiling(self, R: _Array) -> _Array:
-        """Bound the optimal values for the rewards `R` from above, rounding included."""
-        _, values, q = self.solve(R, self.policy)
-        return values + self.horizon * max((q.max(1) - values).max(), 0)
-
-    def tighten(self) -> None:
-        """[4 to 6] Bound the errors from bounds on V*, and V* from those, while they shrink."""
-        B, V, G, chosen = self.horizon, self.values, self.G, self.chosen
-        self.reach = np.full((2, *self.R.shape), B)
-        self.doubt = math.inf
-        self.noise = np.full(self.R.shape, np.inf)
-        self.narrow(np.zeros(len(V)), np.full(len(V), B), absolute=True)
-        centred = G - np.median(G, 0)
-        plus, minus = np.maximum(centred, 0), np.maximum(-centred, 0)
-        detour = 1 - G / G.diagonal()
-        for _ in range(100):  # every round is valid, so the loop may end anywhere
-            up, down = self.up, self.down
-            self.slack = up + _expect(self.raises, up[chosen]) + _expect(self.lowers, down[chosen])
-            self.advantage = np.where(self.rivals, self.slack - self.gaps, 0)
-            low, high = V - G @ down[chosen], np.minimum(self.ceiling(self.R + up), B)
-            excess = self.ceiling(self.advantage)
-            self.excess = np.maximum(np.minimum(excess, high - low), 0)
-            if not self.excess.any():
-                break
-            self.narrow(np.maximum(low, 0), high, absolute=True)
-            low = V - plus @ down[chosen] - minus @ up[chosen]
-            high = V + plus @ up[chosen] + minus @ down[chosen]
-            self.narrow(low, high + self.excess)
-            self.narrow(low - (detour * self.excess).max(1), high)
-            if (self.up + self.down >= 0.995 * (up + down)).all():
-                break
-
-    def narrow(self, low: _Array, high: _Array, absolute: bool = False) -> None:
-        """[5] Shrink the widths, given low <= V* + c <= high for some c (0 if `absolute`)."""
-        P, gamma, B = self.P, self.gamma, self.horizon
-        if self.complete or absolute:
-            bottom, top = (low.min(), high.max()) if self.complete else (0, B)
-            above = 1 - self.R + gamma * (top - _expect(P, low))
-            below = self.R + gamma * (_expect(P, high) - bottom)
-            self.reach = np.minimum(self.reach, np.array([above, below]) + _ROUNDING * B)
-        low, high = low - self.values, high - self.values
-        self.doubt = min(self.doubt, high.max() - low.min())
-        p = np.minimum(1 - P.max(-1), 0.5)
-        spread = np.sqrt(p * (1 - p)) * (high.max() - low.min())
-        spread = np.minimum(spread, np.sqrt(_expect(P, np.maximum(high, -low) ** 2)))
-        self.noise = np.minimum(self.noise, np.hypot(self.within, self.between + gamma * spread))
-        n, noise = self.visits.ravel(), self.noise.ravel()
-        widths = np.reshape(
-            [
-                _widths(n, noise, reach.ravel(), level)
-                for reach, level in zip(self.reach, (self.up_level, self.down_level), strict=True)
-            ],
-            self.reach.shape,
-        )
-        widths = np.where(self.visits > 0, widths + _ROUNDING * B, B)
-        widths[:, self.n_seen :] = 0  # the end of an episode is known
-        self.up, self.down = widths
-
-    def bound_loss(self, fresh: _Array) -> None:
-        """[7, 8] Bound the true gaps of the policy's actions, and its loss."""
-        k, gamma, B, excess = self.n_seen, self.gamma, self.horizon, self.excess
-        own, n = self.P[self.chosen], self.visits[self.chosen]
-        bounds = self.advantage + gamma * _expect(np.maximum(self.P - own[:, None], 0), excess)
-        self.regret = np.minimum(np.where(self.rivals, bounds, 0).max(1), excess)
-        s, x = np.nonzero(own[:k])
-        p = own[s, x]
-        widths = _widths(n[s], np.sqrt(p * (1 - p)), p, self.tv_level)
-        self.tv, self.leak = np.bincount(s, widths, len(own)), np.zeros(len(own))
-        if not self.complete:
-            self.leak[:k] = self.leak_level / np.maximum(fresh[range(k), self.policy[:k]], 1e-9)
-            self.leak = np.minimum(self.leak, 1)
-        self.loss = float(B * min((self.regret + gamma * B * self.leak).max(), 1))
-        if (room := 1 - gamma * (self.G @ self.tv).max()) > 0:
-            self.loss = min(
-                self.loss, float((excess + gamma * B * self.G @ self.leak).max() / room)
-            )
-
-    def weights(self, tally: _Array, met: _Array, starts: _Array) -> _Array:
-        """Return the fewest further visits to the states `met` that can satisfy `demand`.
-
-        `starts` counts how often each state followed a reset.
-        """
-        counts, restart, rows = tally[0][met], _normalised(starts[met] + 1e-9), met[self.seen]
-        moves = counts[:, :, :-1][:, :, met] + counts[:, :, -1:] * restart
-        truncation = max(starts.sum() - 1 - counts[:, :, -1].sum(), 0) / counts.sum()
-        # Hope that a pair may yet lead anywhere, which also makes the model communicating.
-        P = (1 - truncation) * _normalised(moves + 0.1 / len(counts)) + truncation * restart
-        available = self.available[: self.n_seen][rows]
-        router, prices = _Router(P * available[..., None]), np.ones((self.n_seen, P.shape[1]))
-        for i in range(3):  # price in what it takes to reach each pair
-            demand = self.demand(prices / (i + 1))[rows]
-            router.route(((demand + 0.003 * (demand.mean() or 1)) * available).ravel())
-            prices[rows] += router.costs.reshape(demand.shape)
-        return router.visits().reshape(demand.shape)
-
-    def demand(self, prices: Any = 1.0) -> _Array:
-        """Estimate how many more samples each seen pair needs, if each costs `prices`.
-
-        Shrinking a width by a factor f takes n / f^2 samples. This only steers the sampling:
-        no constant here bears on the guarantee.
-        """
-        n, chosen, k = self.visits[: self.n_seen], self.chosen, self.n_seen
-        if (untried := self.available[:k] & (n == 0)).any():
-            return 1.0 * untried
-        use = np.cbrt(self.G.sum(0))
-        use /= use[:k].max()
-        if self.epsilon and self.loss > max(2 * self.excess.max(), self.epsilon):
-            # What holds the loss bound up is the policy's own transitions.
-            widths = np.zeros(self.visits.shape)
-            widths[chosen] = (self.loss * self.tv + self.horizon * self.leak) * use
-            return n * np.maximum((2 * widths[:k] / widths.max()) ** 2 - 1, 0)
-        factors = self.cheapest_factors(prices)[:k]
-        if self.doubt > 1 + np.ptp(self.values):  # V* is barely located, which inflates each width
-            widths = self.up.copy()
-            widths[chosen] = (self.up + self.down)[chosen] / 2 * use
-            worst = max((widths - self.gaps).max(), _ROUNDING)
-            # A plan much shorter than the next block would pour that block into a few pairs.
-            for shrink in 2.0 ** np.arange(1, 8, 0.5):
-                factors = np.minimum(factors, (self.gaps[:k] + worst / shrink) / widths[:k])
-                if (n / factors**2).sum() > 1.5 * n.sum():
-                    break
-        return n / factors**2 - n
-
-    def cheapest_factors(self, prices: Any) -> _Array:
-        """Find how to shrink the widths so that no advantage stays above half of the largest.
-
-        Gaps smaller than that are noise. Each target has a Lagrange multiplier, adjusted in turn.
-        """
-        rivals, chosen = self.rivals, self.chosen
-        targets = 0.95 * self.gaps[rivals] + self.advantage.max() / 2 + _ROUNDING
-        own, costs = self.up[rivals], self.visits + 1e-9
-        shared = self.raises[rivals] * self.up[chosen] + self.lowers[rivals] * self.down[chosen]
-        costs[: self.n_seen] *= prices
-        factors, multipliers = np.ones(costs.shape), costs[rivals] / own
-        for _ in range(20):
-            mine = np.minimum(np.cbrt(costs[rivals] / (multipliers * own + 1e-99)), 1)
-            theirs = np.minimum(np.cbrt(costs[chosen] / (multipliers @ shared + 1e-99)), 1)
-            multipliers *= np.minimum((own * mine + shared @ theirs) / targets, 10) ** 3
-        factors[rivals], factors[chosen] = mine, theirs
-        return factors
+    alpha = math.exp(j * math.log(4.0))
+    growth = math.log1p(n / alpha)
+    log_wealth = _stirling(alpha)[0] - _stirling(alpha + n)[0] - (k - 1) * growth / 2
+    for g in range(len(counts)):
+        p = counts[g] / n
+        before, after = _stirling(alpha * p), _stirling((alpha + n) * p)
+        log_wealth += repeats[g] * (after[0] - before[0])
+        weight = p * (n - alpha * growth) - alpha * p * (after[1] - before[1])
+        weights[g] = max(weight, 0.0) if counts[g] > 1 else 0.0
+    return log_wealth - math.log((j + 10) * (j + 11) * _PRIOR_TOTAL)
 
 
-_Rule = _PaperRule | _BernsteinRule
+@_helper
+def _mean_tangent(
+    n: float, counts: _Array, repeats: _Array, weights: _Array, tangents: _Array, level: float
+) -> float:
+    """[2] Average the run of up to five tangents that promises the smallest ball.
 
-
-# ======================================================================================
-# Simulation
-# ======================================================================================
+    Leave its weights, scaled to sum to 1, in the last row of `weights`, and return the radius
+    but for the divergence of those weights from p-hat.
+    """
+    shares, trial = weights[_N_PRIORS + 1], weights[_N_PRIORS]
+    best = radius = math.inf
+    for low in range(len(tangents)):
+        log_wealth = 0.0
+        for size in range(1, min(len(tangents) - low, 5) + 1):
+            log_wealth += tangents[low + size - 1]
+            total = divergence = 0.0
+            for g in range(len(counts)):
+                trial[g] = weights[low + size - 1, g] + (trial[g] if size > 1 else 0.0)
+                total += repeats[g] * trial[g]
+            for g in range(len(counts)):
+                p, q = counts[g] / n, trial[g] / total
+                divergence += repeats[g] * (q - p) * (q - p) / (q + p)  # close, and has no log
+            candidate = (size * (level - math.log(size)) - log_wealth) / total
+            if total > 0 and candidate + divergence < best:
+                best, radius = candidate + divergence, candidate
+                for g in range(len(counts)):
+                    shares[g] = trial[g] / total
+    return radius
 
 
 @_kernel
-def _alias_tables(edges: _Array, bits: int) -> tuple[_Array, _Array]:
-    """Split each row into 2^bits equally likely cells of two edges (Walker's alias method).
+def _fit_balls(
+    first: _Array, count: _Array, level: _Array, ball: _Array, share: _Array, work: _Array
+) -> None:
+    """[2] Fit a ball to each row of counts. Row z has the entries from first[z] to first[z + 1].
 
-    Return the two edges of each cell, and the probability of the second.
+    Fill `share` with each ball's centre q, and `ball` with its radius and its total variation.
     """
-    width = 1 << bits
-    cells, chances = np.zeros((len(edges), width, 2), np.int32), np.zeros((len(edges), width))
-    order = np.zeros(width, np.int64)  # underfull cells first, overfull ones last
-    for s in range(len(edges)):
-        chance, used, under, over = chances[s], 0, 0, width
-        for edge in range(edges.shape[1]):
-            if edges[s, edge] > 0:
-                cells[s, used, 0] = cells[s, used, 1] = edge
-                chance[used] = edges[s, edge] * width
-                used += 1
+    counts, repeats, group_of, tangents = work[0], work[1], work[2], work[3]
+    weights = work[4:]
+    for z in range(len(level)):
+        # Outcomes with one count have one weight, so the special functions are needed once.
+        n, groups = 0.0, 0
+        for small in range(64):
+            group_of[small] = -1
+        for i in range(first[z], first[z + 1]):
+            n += count[i]
+            g = int(group_of[int(count[i])]) if count[i] < 64 else -1
+            if g < 0:
+                g, groups = groups, groups + 1
+                counts[g], repeats[g] = count[i], 0
+                group_of[int(min(count[i], 64.0))] = g
+            repeats[g] += 1
+            share[i] = g
+        k = first[z + 1] - first[z]
+        highest = min(int(math.log2(max(n * min(k, 64) / 4, 1.0)) / 2), 3 if k == 1 else 21)
+        lowest = max(highest - _N_PRIORS + 1, -2)
+        for j in range(lowest, highest + 1):
+            tangents[j - lowest] = _tangent(n, k, j, counts[:groups], repeats, weights[j - lowest])
+        priors = tangents[: highest - lowest + 1]
+        radius = _mean_tangent(n, counts[:groups], repeats, weights, priors, level[z])
+        centre, distance, likeliest = weights[_N_PRIORS + 1], 0.0, 0.0
+        for g in range(groups):
+            centre[g] = centre[g] if radius < math.inf else 0.0
+            p = counts[g] / n
+            t = centre[g] / p - 1
+            radius += repeats[g] * p * ((1 + t) * math.log1p(t) - t if t > -1 else 1.0)
+            distance += repeats[g] * p * abs(t) / 2
+            likeliest = max(likeliest, centre[g])
+        for i in range(first[z], first[z + 1]):
+            share[i] = centre[int(share[i])]
+        radius *= 1 + 1e-9  # for rounding
+        skewed = radius + math.sqrt(radius * (radius + 2 * max(1 - likeliest, 0.0)))
+        ball[0, z] = radius
+        ball[1, z] = min(distance + min(math.sqrt(radius / 2), skewed), 1.0)
+
+
+class _Fit(NamedTuple):
+    """Balls: the laws p with KL(share, p) <= radius, each within `tv` of its empirical law."""
+
+    share: _Array
+    radius: _Array
+    tv: _Array
+
+
+def _fit(first: _Array, count: _Array, level: _Array) -> _Fit:
+    ball, share = np.empty((2, len(level))), np.empty(len(count))
+    work = np.empty((_N_PRIORS + 6, int(np.diff(first).max(initial=0)) + 65))
+    _fit_balls(first, count, level, ball, share, work)
+    return _Fit(share, *ball)
+
+
+class _Balls(NamedTuple):
+    """Confidence sets for the pairs' laws, a row each. A pair has up to two.
+
+    The first `n_joint` rows are on outcomes. The others are on targets, and come with bounds on
+    the pair's mean reward.
+    """
+
+    pair: _Array
+    n_joint: int
+    radius: _Array
+    tv: _Array
+    rewards: Interval  # for each row: on any reward if it is joint, and else on the mean
+    first: _Array  # row z has the entries from first[z] to first[z + 1]
+    share: _Array
+    target: _Array
+    reward: _Array  # of joint rows only
+
+    def least(self, by_row: _Array, n_pairs: int) -> _Array:
+        """Return each pair's least entry, or 1 if it has none below that."""
+        least = np.ones(n_pairs)
+        np.minimum.at(least, self.pair, by_row)
+        return least
+
+
+def _balls(problem: _Problem, samples: _Samples, estimate: _Estimate, levels: _Levels) -> _Balls:
+    """[2, 4] Fit a ball to each pair's outcomes, and one to its targets if its rewards vary."""
+    moves, n_pairs = estimate.moves, estimate.visits.size
+    varied = samples.pooled | (_sums(moves.pair, moves.scatter, n_pairs) > 0)
+    joint = samples.take(~samples.pooled[samples.pair]) if samples.pooled.any() else samples
+    split = moves.take(varied[moves.pair])
+    joint_first, split_first = (np.flatnonzero(_run_starts(x.pair)) for x in (joint, split))
+    n_joint, n_entries = len(joint_first), len(joint.pair) + len(split.pair)
+    first = np.concatenate([joint_first, len(joint.pair) + split_first, [n_entries]])
+    pair = np.concatenate([joint.pair[joint_first], split.pair[split_first]])
+    level = np.where(np.arange(len(pair)) < n_joint, levels.outcomes, levels.targets)
+    fit = _fit(first, np.concatenate([joint.count, split.count]), level)
+
+    low, high = (np.full(len(pair), end) for end in problem.rewards)
+    if len(split_first):
+        means = _mean_reward_bounds(problem, estimate, pair[n_joint:], levels.reward)
+        low[n_joint:], high[n_joint:] = means
+    kept = np.flatnonzero(fit.share)  # an outcome seen once has no weight
+    return _Balls(
+        pair=pair,
+        n_joint=n_joint,
+        radius=fit.radius,
+        tv=fit.tv,
+        rewards=Interval(low, high),
+        first=kept.searchsorted(first),
+        share=fit.share[kept],
+        target=np.concatenate([joint.target, split.target])[kept],
+        reward=joint.reward[kept[: kept.searchsorted(len(joint.pair))]],
+    )
+
+
+def _mean_reward_bounds(
+    problem: _Problem, estimate: _Estimate, pairs: _Array, level: float
+) -> Interval:
+    """[4] Bound the mean rewards of some pairs."""
+    between = estimate.deviation(estimate.moves.reward, estimate.rewards)
+    sigma = np.hypot(between, estimate.within())[pairs]
+    n, means = estimate.visits.take(pairs), estimate.rewards.take(pairs)
+    below, above = (abs(end - means) + _ROUNDING for end in problem.rewards)
+    down, up = (_widths(n, sigma, reach, level, reach) + _ROUNDING for reach in (below, above))
+    return Interval(means - down, means + up)
+
+
+@_kernel
+def _most(share: _Array, worth: _Array, radius: float, top: float) -> float:
+    """[3] Bound the mean over a ball, where no outcome, observed or not, is worth over `top`."""
+    if not radius < 700:
+        return top
+    mean, highest = 0.0, -math.inf
+    for i in range(len(share)):
+        mean += share[i] * worth[i]
+        highest = max(highest, worth[i])
+    variance = 0.0
+    for i in range(len(share)):
+        variance += share[i] * (worth[i] - mean) * (worth[i] - mean)
+    # The variable is nu - mean. Every value from `least` on is valid, so the search may end early.
+    pole = highest - mean
+    least = max(top - mean, pole * (1 + 1e-9), 1e-300)
+    height = max(least, pole + math.sqrt(variance / (2 * radius)))
+    best = top
+    for _ in range(8):
+        logs = linear = square = 0.0
+        for i in range(len(share) if variance else 0):
+            excess = worth[i] - mean
+            logs += share[i] * math.log1p(-excess / height)
+            odds = excess / (height - excess)
+            linear += share[i] * odds
+            square += share[i] * odds * odds
+        bound = mean - height * math.expm1(logs - radius)
+        if -math.inf < bound < best:
+            best = bound
+        # At the best height, the divergence of the tilted law equals the radius.
+        divergence = math.log1p(linear) + logs
+        if not divergence > 0 or (divergence < radius and height == least):
+            break
+        miss = math.log(divergence / radius)
+        if abs(miss) < 0.1:
+            break
+        slope = (square - linear * linear) / (height * (1 + linear)) * (height - pole) / divergence
+        height = max(least, pole + (height - pole) * math.exp(min(max(miss / slope, -4.0), 4.0)))
+    return min(best + _ROUNDING / 8 * (abs(mean) + abs(pole)), top)
+
+
+_HIGHEST, _LOWEST, _MEAN = range(3)  # the ways to combine a state's actions
+
+
+@_kernel
+def _sweep(
+    pair: _Array,
+    n_joint: int,
+    radius: _Array,
+    row_reward: _Array,
+    first: _Array,
+    share: _Array,
+    target: _Array,
+    reward: _Array,
+    weights: _Array,
+    combine: int,
+    gamma: float,
+    best_reward: float,
+    ceiling: float,
+    episodic: bool,
+    values: _Array,
+    q: _Array,
+    backed_up: _Array,
+    worth: _Array,
+    extrapolation: float,
+    tolerance: float,
+    n_sweeps: int,
+) -> bool:
+    """[5] Lower upper bounds on `values` by sweeps. Return whether they have settled.
+
+    The last sweep's results are left in `q` and `backed_up`. The first eight arguments are those
+    of `_Balls`, and the last of `values` is the 0 that the end of an episode is worth.
+    """
+    S = len(backed_up)
+    A = len(q) // S
+    for _ in range(n_sweeps):
+        highest = 0.0 if episodic else -math.inf
+        for s in range(S):
+            highest = max(highest, values[s])
+        top = min(best_reward + gamma * highest, ceiling)
+        for z in range(len(q)):
+            q[z] = top
+        for row in range(len(pair)):
+            if weights[pair[row]] > 0:
+                low, high = first[row], first[row + 1]
+                row_top = top if row < n_joint else row_reward[row] + gamma * highest
+                for i in range(low, high):
+                    paid = reward[i] if row < n_joint else row_reward[row]
+                    worth[i - low] = min(paid + gamma * values[target[i]], row_top)
+                most = _most(share[low:high], worth, radius[row], row_top)
+                q[pair[row]] = min(q[pair[row]], most)
+        rise = -math.inf
+        for s in range(S):
+            most, least, mean = -math.inf, math.inf, 0.0
+            for z in range(s * A, s * A + A):
+                if weights[z] > 0:
+                    most, least = max(most, q[z]), min(least, q[z])
+                    mean += weights[z] * q[z]
+            backed_up[s] = most if combine == _HIGHEST else least if combine == _LOWEST else mean
+            if most == -math.inf:  # the policy does not say what it does here
+                backed_up[s] = top
+            rise = max(rise, backed_up[s] - values[s])
+        shift = extrapolation * min(rise, 0.0)  # MacQueen's bound
+        fall = 0.0
+        for s in range(S):
+            fall = max(fall, values[s] - backed_up[s] - shift)
+            values[s] = min(values[s], backed_up[s] + shift)
+        if fall <= tolerance:
+            return True
+    return False
+
+
+class _Side:
+    """Bounds values from one side. A lower bound is an upper bound on minus the rewards."""
+
+    def __init__(self, problem: _Problem, balls: _Balls, sign: int) -> None:
+        self.problem, self.sign = problem, sign
+        end = "high" if sign > 0 else "low"
+        self.best_reward = sign * float(getattr(problem.rewards, end))
+        self.ceiling = sign * getattr(problem.value_range(), end)
+        self.balls = balls
+        self.rows = balls.pair, balls.n_joint, balls.radius, sign * getattr(balls.rewards, end)
+        self.entries = balls.first, balls.share, balls.target, sign * balls.reward
+        self.worth = np.empty(int(np.diff(balls.first).max(initial=0)))
+
+    def bound(self, policy: _Array | None = None) -> tuple[_Array, _Array]:
+        """Bound V and Q of a policy of probabilities, or else V* and Q*, at each step."""
+        problem = self.problem
+        S, A = problem.available.shape
+        combine = _MEAN if policy is not None else _HIGHEST if self.sign > 0 else _LOWEST
+        weights = np.empty((problem.n_steps, S * A))
+        weights[:] = (problem.available if policy is None else policy).reshape(-1, S * A)
+        values, q = np.empty((problem.n_steps, S)), np.empty((problem.n_steps, S * A))
+        following = np.zeros(S + 1)
+        for step in reversed(range(problem.n_steps)):
+            sweep = partial(self.sweep, weights[step], combine, step, q[step], values[step])
+            if problem.horizon:
+                sweep(following)
+                following[:_END] = values[step]
+            else:
+                values[step] = self.settle(sweep, values[step], q[step])
+        return self.sign * values, self.sign * q.reshape(-1, S, A)
+
+    def sweep(
+        self,
+        weights: _Array,
+        combine: int,
+        step: int,
+        q: _Array,
+        backed_up: _Array,
+        values: _Array,
+        extrapolation: float = 0.0,
+        tolerance: float = 0.0,
+        n_sweeps: int = 1,
+    ) -> bool:
+        """Call the kernel."""
+        problem = self.problem
+        model = problem.gamma, self.best_reward, self.ceiling[step], problem.episodic
+        tables = values, q, backed_up, self.worth
+        effort = extrapolation, tolerance, n_sweeps
+        return _sweep(*self.rows, *self.entries, weights, combine, *model, *tables, *effort)
+
+    def settle(self, sweep: Callable[..., bool], backed_up: _Array, q: _Array) -> _Array:
+        """[5] Sweep from the end of the range until little changes. Every iterate is valid."""
+        problem = self.problem
+        values = np.append(np.full(len(backed_up), self.ceiling[0]), 0.0)
+        if self.ceiling[0] == math.inf and not self.foothold(sweep, values, backed_up):
+            q[:] = math.inf
+            return np.full(len(backed_up), math.inf)
+        # Shifting every value shifts every backup, unless an end or a declared range holds it.
+        shifts = not problem.episodic and problem.returns is None
+        extrapolation = problem.gamma / (1 - problem.gamma) if shifts else 0.0
+        # Each sweep adds about a radius to the width, so a far smaller change no longer counts.
+        tolerance = 0.003 * self.balls.radius.min(initial=1.0)
+        chunk = 1 + 10**6 // (len(self.balls.share) + len(q))  # short enough for Ctrl-C
+        for _ in range(1 + 50_000 // chunk):
+            if sweep(values, extrapolation, tolerance, chunk):
+                break
+        return values[:_END]
+
+    def foothold(self, sweep: Callable[..., bool], values: _Array, backed_up: _Array) -> bool:
+        """[7] Where returns have no floor, seek `values` that a sweep improves in every state."""
+        margin = 0.01
+        values[:] = 0
+        tried = np.zeros(self.problem.available.shape, bool)
+        tried.flat[self.balls.pair[self.balls.radius < 1]] = True
+        for _ in range(3000 if tried.any(1).all() else 0):
+            sweep(values.copy())
+            if (backed_up <= values[:_END] - margin).all():
+                return True
+            values[:_END] = backed_up + 2 * margin
+        return False
+
+
+def _at_start(problem: _Problem, samples: _Samples, bounds: _Array, top: float) -> float:
+    """[6] Bound a mean at the start, given an upper bound for each state and `top` for any."""
+    if problem.start is not None:
+        weights, bounds = problem.start[problem.start > 0], bounds[problem.start > 0]
+        return float(bounds.max() if weights.dtype == bool else weights @ bounds)
+    states = np.flatnonzero(samples.starts)
+    top = min(top, bounds.max())
+    if not len(states) or top == math.inf:
+        return float(top)
+    level = _levels(problem, samples.visits()).outcomes
+    fit = _fit(np.array([0, len(states)]), samples.starts[states], np.array([level]))
+    kept = fit.share > 0
+    return float(_most(fit.share[kept], bounds[states[kept]], fit.radius[0], top))
+
+
+# ======================================================================================
+# 8. Bernstein bounds
+# ======================================================================================
+# The numbers in brackets are the steps of docs/bernstein.md. Vectors run over the nodes: the
+# claimed states and then, if episodes can end, the end. Pairs are flat, node * A + action.
+
+
+class _Empirical(NamedTuple):
+    """[3] The empirical model, solved."""
+
+    states: _Array  # the state of each node but the end
+    P: _Matrix
+    R: _Array  # (nodes, A), and -inf where unavailable
+    visits: _Array
+    solution: _Solution  # pi-hat, V-hat and Q-hat
+    chosen: _Array  # the pairs of pi-hat
+    rivals: _Array  # the other available pairs
+    rival_nodes: _Array
+    gaps: _Array  # Delta-hat, for each rival
+    G: _Array
+    raises: _Array  # c+ and c-, a row for each rival
+    lowers: _Array
+    within: _Array  # the two parts of each pair's deviation, if V* were V-hat
+    between: _Array
+    bernoulli: _Array  # sqrt(p (1 - p)) of step 5
+
+
+class _Errors(NamedTuple):
+    """[5] What is known of each pair's error e: -down <= e, and e <= up on the pairs of pi*."""
+
+    up: _Array
+    down: _Array
+    above: _Array  # b on each side
+    below: _Array
+    sigma: _Array
+
+
+class _Round(NamedTuple):
+    """[4] What one set of widths proves."""
+
+    errors: _Errors
+    slack: _Array  # for each rival, A-bar without the gap
+    excess: _Array  # eta-bar
+    values: Interval  # on V*
+
+
+class _Bernstein(NamedTuple):
+    """All that the Bernstein bounds prove."""
+
+    model: _Empirical
+    last: _Round
+    regret: _Array  # g-bar
+    losses: _Array
+    q_low: _Array
+    statistic: float
+
+
+def _empirical(problem: _Problem, estimate: _Estimate, states: _Array) -> _Empirical:
+    """[3] Build and solve the empirical model. Untried pairs and the end are self-loops."""
+    A, moves = problem.available.shape[1], estimate.moves
+    size = len(states) + problem.episodic
+    node = np.full(len(estimate.seen) + 1, size - 1)
+    node[states] = np.arange(len(states))
+
+    def by_node(table: _Array, at_end: Any = 0.0) -> _Array:
+        rows = np.empty((size, A))
+        rows[len(states) :] = at_end
+        rows[: len(states)] = table.reshape(-1, A)[states]
+        return rows.ravel()
+
+    visits = by_node(estimate.visits)
+    available = by_node(problem.available, np.arange(A) == 0) > 0
+    loops = np.flatnonzero(available & (visits == 0))
+    pairs = np.concatenate([node[moves.pair // A] * A + moves.pair % A, loops])
+    frequencies = np.concatenate([estimate.frequencies, np.ones(len(loops))])
+    P = _matrix(
+        pairs, np.concatenate([node[moves.target], loops // A]), frequencies, (size * A, size)
+    )
+    R = np.where(available, by_node(estimate.rewards), -np.inf).reshape(size, A)
+    solution = _solve(P, R, problem.gamma)
+
+    chosen = np.arange(size) * A + solution.policy
+    available[chosen] = False
+    rivals = np.flatnonzero(available)
+    G = _inverse(np.eye(size) - problem.gamma * _dense(P[chosen]))
+    influence = problem.gamma * (P[rivals] @ G) - G[rivals // A]
+    raises = np.maximum(influence, 0)
+
+    worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
+    means = _sums(moves.pair, frequencies[: len(worth)] * worth, estimate.visits.size)
+    likeliest = np.zeros(size * A)
+    np.maximum.at(likeliest, pairs, frequencies)
+    p = np.minimum(1 - likeliest, 0.5)
+    return _Empirical(
+        states=states,
+        P=P,
+        R=R,
+        visits=visits,
+        solution=solution,
+        chosen=chosen,
+        rivals=rivals,
+        rival_nodes=rivals // A,
+        gaps=solution.values[rivals // A] - solution.q.take(rivals),
+        G=G,
+        raises=raises,
+        lowers=raises - influence,
+        within=by_node(estimate.within()),
+        between=by_node(estimate.deviation(worth, means)),
+        bernoulli=np.sqrt(p * (1 - p)),
+    )
+
+
+def _inverse(matrix: _Array) -> _Array:
+    """Invert, without NumPy's overhead on small matrices."""
+    if len(matrix) > 30:
+        return np.linalg.inv(matrix)
+    factors, pivots, _ = lapack.dgetrf(matrix)
+    return lapack.dgetri(factors, pivots)[0]
+
+
+def _allowance(problem: _Problem) -> float:
+    """Return what is added to each width and reach for the residuals of the linear solves."""
+    return _ROUNDING / (1 - problem.gamma)
+
+
+def _errors(
+    problem: _Problem,
+    model: _Empirical,
+    levels: _Levels,
+    brackets: Interval,
+    outside: Interval | None,
+    known: _Errors,
+) -> _Errors:
+    """[5] Shrink the widths, given low <= V* + kappa <= high for each column of `brackets`.
+
+    The first column has kappa = 0. `outside` bounds V* in the states that are not nodes.
+    """
+    gamma, allowance = problem.gamma, _allowance(problem)
+    low, high = brackets
+    mean_low, mean_high = model.P @ low, model.P @ high
+    bottom, top = low.min(0), high.max(0)
+    if outside is not None:  # then only kappa = 0 says how far an outcome can reach
+        bottom[0], top[0] = min(bottom[0], outside.low), max(top[0], outside.high)
+        bottom[1:], top[1:] = -np.inf, np.inf
+    best = problem.rewards.high + gamma * top if gamma else problem.rewards.high
+    worst = problem.rewards.low + gamma * bottom if gamma else problem.rewards.low
+    if problem.returns is not None and gamma:
+        best[0], worst[0] = min(best[0], problem.returns.high), max(worst[0], problem.returns.low)
+    rewards = np.maximum(model.R.ravel(), min(problem.rewards.low, 0))  # finite, if unavailable
+    above = np.maximum((best - gamma * mean_low).min(1) - rewards, 0) + allowance
+    below = np.maximum((gamma * mean_high - worst).min(1) + rewards, 0) + allowance
+    above, below = np.minimum(above, known.above), np.minimum(below, known.below)
+
+    under, over = model.solution.values[:, None] - low, high - model.solution.values[:, None]
+    by_span = model.bernoulli * (over.max(0) + under.max(0)).min()
+    by_moment = np.sqrt((model.P @ np.maximum(over, under) ** 2).min(1))
+    sigma = np.hypot(model.within, model.between + gamma * np.minimum(by_span, by_moment))
+    sigma = np.minimum(sigma, known.sigma)
+
+    up = _widths(model.visits, sigma, above, levels.up, known.up) + allowance
+    down = _widths(model.visits, sigma, below, levels.down, known.down) + allowance
+    at_end = len(model.states) * model.R.shape[1]
+    up[at_end:] = down[at_end:] = 0  # the end of an episode is known
+    return _Errors(up, down, above, below, sigma)
+
+
+@_kernel
+def _duels(
+    n: _Array,
+    errors: _Array,
+    rivals: _Array,
+    owners: _Array,
+    weights: _Array,
+    level: float,
+    bounds: _Array,
+    work: _Array,
+) -> None:
+    """[2] Lower `bounds` on e(rival) - weight * e(owner), which hold if the rival is pi*'s.
+
+    `errors` has the fields of `_Errors` as its rows.
+    """
+    up, down, above, below, sigma = errors[0], errors[1], errors[2], errors[3], errors[4]
+    rival_lines, owner_lines = work[0:2], work[2:4]
+    rival_wealth, owner_wealth, offset_shares = work[4], work[5], work[6]
+    for i in range(len(rivals)):
+        z, o, c = rivals[i], owners[i], weights[i]
+        if n[z] == 0 or n[o] == 0 or c <= 0:
+            continue
+        first = _chords(n[z], sigma[z], above[z], up[z], level / 2, rival_lines)
+        lead = _chords(n[o], sigma[o], below[o], down[o], level / 2, owner_lines) - first
+        for d in range(2 * _N_STAKES):  # over all offsets, these shares sum to 1
+            offset = lead + d - _N_STAKES
+            offset_shares[d] = math.exp(-math.log(2.0) / 2 * abs(offset - 1)) * (3 - math.sqrt(8.0))
+        length = math.sqrt(up[z] * up[z] + c * c * down[o] * down[o])
+        x, y = up[z] * up[z] / length, c * down[o] * down[o] / length
+        for _ in range(3):  # the tangent plane at any (x, y) is valid
+            log_wealth = _wealth(rival_lines, x, rival_wealth) + _wealth(
+                owner_lines, y, owner_wealth
+            )
+            total = x_slope = y_slope = 0.0
+            for j in range(_N_STAKES):
+                own = rival_wealth[j] * 8 / ((first + j + 8) * (first + j + 9))
+                for k in range(_N_STAKES):
+                    weight = own * owner_wealth[k] * offset_shares[k - j + _N_STAKES]
+                    total += weight
+                    x_slope += weight * rival_lines[1, j]
+                    y_slope += weight * owner_lines[1, k]
+            x_slope, y_slope = x_slope / total, y_slope / total
+            room = level - log_wealth - math.log(total) + x_slope * x + y_slope * y
+            if not room > 0:
+                break
+            # Under that plane and within the widths, x + c y is largest at one of two corners.
+            x_first = min(up[z], room / x_slope)
+            y_first = min(down[o], room / y_slope)
+            one = x_first + c * min(down[o], (room - x_slope * x_first) / y_slope)
+            other = c * y_first + min(up[z], (room - y_slope * y_first) / x_slope)
+            bounds[i] = min(bounds[i], max(max(one, other), max(up[z], c * down[o])))
+            # Move to where the plane should be parallel to x + c y.
+            scale = room / (x + c * y)
+            x, y = min(x * scale / x_slope, up[z]), min(y * scale * c / y_slope, down[o])
+
+
+def _slack(problem: _Problem, model: _Empirical, levels: _Levels, errors: _Errors) -> _Array:
+    """[4] Bound how far each rival's advantage over pi-hat exceeds its empirical one."""
+    up, down = errors.up, errors.down
+    owners = model.chosen[model.rival_nodes]
+    weights = model.lowers[np.arange(len(owners)), model.rival_nodes]
+    apart = up[model.rivals] + weights * down[owners]
+    together = apart.copy()
+    work = np.empty((7, 2 * _N_STAKES))
+    _duels(
+        model.visits, np.array(errors), model.rivals, owners, weights, levels.duel, together, work
+    )
+    shared = model.raises @ up[model.chosen] + model.lowers @ down[model.chosen]
+    saving = np.maximum(apart - together - (1 + weights) * _allowance(problem), 0)
+    return up[model.rivals] + shared - saving
+
+
+def _ceiling(model: _Empirical, R: _Array, gamma: float) -> _Array:
+    """[4] Bound the optimal values of the empirical transitions with the rewards `R`."""
+    values = model.G @ R.take(model.chosen)
+    q = R + _expect(model.P, gamma * values)
+    if (q.argmax(1) != model.solution.policy).any():
+        _, values, q = _solve(model.P, R, gamma, q.argmax(1))
+    return values + max((q.max(1) - values).max(), 0) / (1 - gamma)
+
+
+def _round(
+    problem: _Problem, model: _Empirical, levels: _Levels, errors: _Errors, known: Interval
+) -> _Round:
+    """[4] Bound the advantages, V* and the excess, given widths and `known` bounds on V*."""
+    slack = _slack(problem, model, levels, errors)
+    floor = model.solution.values - model.G @ errors.down[model.chosen]
+    advantages = np.full(model.R.shape, -np.inf)
+    advantages.flat[model.chosen] = 0
+    advantages.flat[model.rivals] = slack - model.gaps
+    optimistic = _ceiling(model, model.R + errors.up.reshape(model.R.shape), problem.gamma)
+    high = np.minimum(optimistic, known.high)
+    excess = np.maximum(np.minimum(_ceiling(model, advantages, problem.gamma), high - floor), 0)
+    return _Round(errors, slack, excess, Interval(np.maximum(floor, known.low), high))
+
+
+def _bracketing(model: _Empirical) -> Callable[[_Round], Interval]:
+    """[6] Prepare a function from a round to three brackets on V* + kappa, a column each."""
+    G, estimate = model.G, model.solution.values
+    centred = G - np.sort(G, 0)[len(G) // 2]
+    plus = np.maximum(centred, 0)
+    minus = plus - centred
+    detour = 1 - G / G.diagonal()
+
+    def brackets(last: _Round) -> Interval:
+        up, down = last.errors.up[model.chosen], last.errors.down[model.chosen]
+        low = estimate - plus @ down - minus @ up
+        high = estimate + plus @ up + minus @ down
+        lows = last.values.low, low, low - (detour * last.excess).max(1)
+        highs = last.values.high, high + last.excess, high
+        return Interval(np.array(lows).T, np.array(highs).T)
+
+    return brackets
+
+
+def _tightened(problem: _Problem, model: _Empirical, levels: _Levels, values: Interval) -> _Round:
+    """[5, 6] Bound the errors from bounds on V*, and V* from those, while they shrink."""
+    others = np.ones(len(values.low), bool)
+    others[model.states] = False
+    outside = (
+        Interval(values.low[others].min(), values.high[others].max()) if others.any() else None
+    )
+    at_end = np.zeros(int(problem.episodic))
+    known = Interval(*(np.concatenate([end[model.states], at_end]) for end in values))
+    errors = _Errors(*np.full((5, model.R.size), np.inf))
+    brackets = Interval(known.low[:, None], known.high[:, None])
+    errors = _errors(problem, model, levels, brackets, outside, errors)
+    last = _round(problem, model, levels, errors, known)
+    bracket = _bracketing(model)
+    for _ in range(30):  # every round is valid, so the loop may end anywhere
+        errors = _errors(problem, model, levels, bracket(last), outside, last.errors)
+        if (errors.up + errors.down >= 0.99 * (last.errors.up + last.errors.down)).all():
+            break
+        last = _round(problem, model, levels, errors, last.values)
+    return last
+
+
+def _regret(problem: _Problem, model: _Empirical, last: _Round) -> _Array:
+    """[7] Bound the true gap of pi-hat's action in each node."""
+    if not last.excess.any():
+        return last.excess
+    shifted = model.P[model.rivals] - model.P[model.chosen[model.rival_nodes]]
+    gained = (abs(shifted) + shifted) @ last.excess / 2
+    bounds = np.zeros(model.R.shape)
+    bounds.flat[model.rivals] = last.slack - model.gaps + problem.gamma * gained
+    return np.minimum(bounds.max(1), last.excess)
+
+
+def _losses(
+    problem: _Problem, model: _Empirical, balls: _Balls, last: _Round, regret: _Array
+) -> _Array:
+    """[8] Bound pi-hat's loss in each node."""
+    gamma, (S, A) = problem.gamma, problem.available.shape
+    n = len(model.states)
+    own = model.states * A + model.solution.policy[:n]
+    tv, escaped = np.zeros((2, len(regret)))
+    tv[:n] = balls.least(balls.tv, S * A)[own]
+    if n < S:  # whatever the policy does in an unseen state, it loses at most the whole range
+        low, high = problem.value_range()
+        escaped[:n] = gamma * (high - low) * balls.least(-np.expm1(-balls.radius), S * A)[own]
+    most = (regret + escaped).max() / (1 - gamma)
+    base, spill = last.excess + model.G @ escaped, gamma * (model.G @ tv)
+    if spill.max() < 1:
+        most = min(most, (base / (1 - spill)).max())
+    return np.minimum(base + spill * most, most)
+
+
+def _bernstein(
+    problem: _Problem,
+    estimate: _Estimate,
+    levels: _Levels,
+    balls: _Balls,
+    values: Interval,
+    claimed: _Array,
+) -> _Bernstein | None:
+    """Run the steps in turn, starting from bounds on V*. Stand aside if they do not fit."""
+    states = np.flatnonzero(claimed)
+    size = len(states) * np.count_nonzero(problem.available[states])
+    if not _bernstein_applies(problem) or not 0 < size <= _MAX_DENSE:
+        return None
+    model = _empirical(problem, estimate, states)
+    last = _tightened(problem, model, levels, values)
+    regret = _regret(problem, model, last)
+    onward = problem.gamma * _expect(model.P, last.values.low)
+    return _Bernstein(
+        model=model,
+        last=last,
+        regret=regret,
+        losses=_losses(problem, model, balls, last, regret),
+        q_low=model.R - last.errors.down.reshape(model.R.shape) + onward,
+        statistic=float((model.gaps / last.slack).min(initial=np.inf)),
+    )
+
+
+# ======================================================================================
+# 9. Proofs
+# ======================================================================================
+
+
+class _Claim(NamedTuple):
+    """What is proven of one policy, at each step and in each state."""
+
+    policy: _Array
+    decided: _Array  # whether its action maximises Q*
+    floor: _Array  # a lower bound on its values
+    losses: _Array  # an upper bound on V* minus those
+    loss: float  # the bound that the objective asks for
+
+
+class _Certificate(NamedTuple):
+    """What the samples prove, and the workings, which steering reads."""
+
+    stop: bool
+    statistic: float
+    threshold: float
+    claim: _Claim
+    claimed: _Array  # (S,): the states that `loss` and `stop` speak of
+    values: Interval  # on V* and Q*, at each step
+    q: Interval
+    estimate: _Estimate
+    balls: _Balls
+    bernstein: _Bernstein | None
+
+    @property
+    def visits(self) -> _Array:
+        """The samples of each pair."""
+        return self.estimate.visits
+
+    @property
+    def policy(self) -> _Array:
+        """The recommended actions at step 0."""
+        return self.claim.policy[0]
+
+
+class _ContradictionError(ValueError):
+    """The samples show a return outside the declared range, from the state in `args`."""
+
+
+def _prove(problem: _Problem, samples: _Samples, guess: _Array | None = None) -> _Certificate:
+    """Apply the Bernstein rule: the value bounds, and the Bernstein bounds where they fit.
+
+    It has no use for a `guess` at the policy, so the certificate depends on the samples alone.
+    """
+    _require_possible_returns(problem, samples)
+    estimate = _estimate(problem, samples)
+    claimed = estimate.seen | problem.exhaustive
+    levels = _levels(problem, estimate.visits)
+    balls = _balls(problem, samples, estimate, levels)
+    below, above = _Side(problem, balls, -1), _Side(problem, balls, 1)
+    values, q = map(Interval, below.bound(), above.bound())
+    q = Interval(*(np.where(problem.available, end, -np.inf) for end in q))
+    policies = [_greedy(problem, q)]
+
+    first_values = Interval(values.low[0], values.high[0])
+    bernstein = _bernstein(problem, estimate, levels, balls, first_values, claimed)
+    if bernstein is not None:
+        values, q = _intersected(values, q, bernstein)
+        own = policies[0].copy()
+        own[0, bernstein.model.states] = bernstein.model.solution.policy[: claimed.sum()]
+        policies = [own] if (own == policies[0]).all() else [own, *policies]
+
+    claims = [_claim(problem, samples, below, values, q, bernstein, claimed, p) for p in policies]
+    claim = min(claims, key=lambda claim: (not _stops(problem, claim, claimed), claim.loss))
+    if problem.available.sum() == len(claimed):  # with no choice anywhere, no state is in doubt
+        claimed = np.ones(len(claimed), bool)
+    stop = _stops(problem, claim, claimed)
+    statistic = _statistic(problem, claim, claimed, q, bernstein)
+    statistic = max(statistic, 1.0) if stop else statistic
+    return _Certificate(stop, statistic, 1.0, claim, claimed, values, q, estimate, balls, bernstein)
+
+
+def _require_possible_returns(problem: _Problem, samples: _Samples) -> None:
+    if problem.returns is not None:
+        moves = samples.pair // problem.available.shape[1], samples.target, samples.reward
+        state = _return_outside(*moves, problem.gamma, problem.horizon, problem.returns)
+        if state is not None:
+            raise _ContradictionError(state)
+
+
+def _greedy(problem: _Problem, q: Interval) -> _Array:
+    """Choose the actions with the best lower bound, and among those the best upper bound."""
+    best = problem.available & (q.low == q.low.max(2, keepdims=True))
+    return np.where(best, q.high, -np.inf).argmax(2)
+
+
+def _intersected(values: Interval, q: Interval, bernstein: _Bernstein) -> tuple[Interval, Interval]:
+    """Tighten the intervals by what the Bernstein bounds say of V* and Q*."""
+    states, n = bernstein.model.states, len(bernstein.model.states)
+    low, high, q_low = values.low.copy(), values.high.copy(), q.low.copy()
+    q_low[0, states] = np.maximum(q_low[0, states], bernstein.q_low[:n])
+    low[0, states] = np.maximum(bernstein.last.values.low[:n], q_low[0, states].max(1))
+    high[0, states] = bernstein.last.values.high[:n]
+    return Interval(low, high), Interval(q_low, np.minimum(q.high, high[..., None]))
+
+
+def _claim(
+    problem: _Problem,
+    samples: _Samples,
+    below: _Side,
+    values: Interval,
+    q: Interval,
+    bernstein: _Bernstein | None,
+    claimed: _Array,
+    policy: _Array,
+) -> _Claim:
+    """Bound one policy's gaps and losses by the best of the bounds that speak of it."""
+    own = policy[..., None] == np.arange(problem.available.shape[1])
+    floor, _ = below.bound(own)
+    losses = np.maximum(values.high - floor, 0)
+    best_rival = np.where(own, -np.inf, q.high).max(2)
+    own_low = q.low[own].reshape(policy.shape)
+    decided = (best_rival < own_low) | (problem.available.sum(1) == 1)
+    gaps = np.subtract(best_rival, own_low, out=np.zeros(policy.shape), where=~decided)
+    if bernstein is not None:
+        states, n = bernstein.model.states, len(bernstein.model.states)
+        same = policy[0, states] == bernstein.model.solution.policy[:n]
+        regret = np.where(same, bernstein.regret[:n], np.inf)
+        gaps[0, states] = np.minimum(gaps[0, states], regret)
+        decided[0, states] |= regret <= 0
+        if same.all():
+            losses[0, states] = np.minimum(losses[0, states], bernstein.losses[:n])
+    losses = np.zeros(losses.shape) if decided.all() else _through_gaps(problem, losses, gaps)
+    if problem.objective == "start":
+        loss = _at_start(problem, samples, losses[0], math.inf)
+    else:
+        loss = losses[:, claimed].max() if claimed.any() else losses.max()
+    return _Claim(policy, decided, np.maximum(floor, values.low - losses), losses, float(loss))
+
+
+def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
+    """Tighten losses: each is at most its action's gap, plus gamma times the worst that follows."""
+    gamma = problem.gamma
+    if problem.horizon:
+        losses, worst = losses.copy(), 0.0
+        for step in reversed(range(problem.horizon)):
+            losses[step] = np.minimum(losses[step], gaps[step] + gamma * worst)
+            worst = losses[step].max()
+    elif gamma < 1:
+        worst = np.minimum(losses, gaps / (1 - gamma)).max()
+        losses = np.minimum(losses, gaps + gamma * worst)
+    return losses
+
+
+def _stops(problem: _Problem, claim: _Claim, claimed: _Array) -> bool:
+    if claim.decided.all():
+        return True
+    if not claimed.any():
+        return False
+    if problem.epsilon or problem.objective == "start":
+        return claim.loss <= problem.epsilon
+    return bool(claim.decided[:, claimed].all())
+
+
+def _statistic(
+    problem: _Problem, claim: _Claim, claimed: _Array, q: Interval, bernstein: _Bernstein | None
+) -> float:
+    """Measure the way to the stop, which comes at 1. It grows about as the root of the steps."""
+    if problem.epsilon:
+        return min(problem.epsilon / claim.loss, 1e9) if claim.loss else 1e9
+    if bernstein is not None:
+        return min(bernstein.statistic, 1e9)
+    own = claim.policy[..., None] == np.arange(problem.available.shape[1])
+    rivals = problem.available & ~own & claimed[:, None]
+    if not np.isfinite(q.low[:, problem.available]).all():
+        return 0.0
+    low, high = (np.where(problem.available, end, 0) for end in q)
+    gaps = ((low + high) * own).sum(2, keepdims=True) - (low + high)
+    widths = ((high - low) * own).sum(2, keepdims=True) + (high - low)
+    return float(np.clip(_ratio(gaps, widths)[rivals].min(initial=1e9 * claimed.any()), 0, 1e9))
+
+
+class _PaperTest(NamedTuple):
+    """The paper's test, t / U(empirical MDP, visits / t) >= beta_r + beta_p."""
+
+    stop: bool
+    statistic: float
+    threshold: float
+    policy: _Array
+    visits: _Array
+    P: _Array
+    terms: _Hardness | None  # none if the empirical MDP has a tie, or is not communicating
+
+    @property
+    def claim(self) -> _Claim:
+        """What a stop proves. Short of one, this test proves nothing."""
+        shape = 1, len(self.policy)
+        no_floor = np.full(shape, -np.inf)
+        return _Claim(self.policy[None], np.ones(shape, bool), no_floor, np.zeros(shape), 0.0)
+
+    @property
+    def claimed(self) -> _Array:
+        """A stop speaks of every state."""
+        return np.ones(len(self.policy), bool)
+
+    @property
+    def values(self) -> None:
+        """It has no intervals."""
+
+
+def _paper_test(problem: _Problem, samples: _Samples, guess: _Array | None = None) -> _PaperTest:
+    """Apply the paper's rule. `guess` is a policy for policy iteration to start from."""
+    S, A = problem.available.shape
+    P, (visits, R) = np.zeros((S, A, S)), np.zeros((2, S, A))
+    linked = _fill_model(samples.pair, samples.target, samples.reward, samples.count, P, visits, R)
+    solution = _solve(P.reshape(-1, S), R, problem.gamma, guess)
+    terms = _hardness(P, solution, problem.gamma)
+    level = math.log(2) - math.log(problem.delta)
+    threshold = _reward_threshold(visits, level) + _transition_threshold(visits, level)
+    # The paper assumes neither a tie nor a cut. Never stop on one, and keep exploring.
+    needs_paths = A > 1 and not problem.generative
+    if terms.H_star == math.inf or (needs_paths and not linked and _cut_off(P.sum(1), S)):
+        return _PaperTest(False, 0.0, threshold, solution.policy, visits, P, None)
+    statistic = 1 / (_upper_bound(terms, visits) or sys.float_info.min)
+    return _PaperTest(statistic >= threshold, statistic, threshold, terms.policy, visits, P, terms)
+
+
+@_kernel
+def _fill_model(
+    pair: _Array,
+    target: _Array,
+    reward: _Array,
+    count: _Array,
+    P: _Array,
+    visits: _Array,
+    R: _Array,
+) -> bool:
+    """Fill in the empirical MDP, where an untried pair leads anywhere and pays nothing.
+
+    Return whether each state leads to both its neighbours, a quick proof of communication.
+    """
+    S, A = visits.shape
+    for i in range(len(pair)):
+        visits[pair[i] // A, pair[i] % A] += count[i]
+    for i in range(len(pair)):
+        s, a = pair[i] // A, pair[i] % A
+        P[s, a, target[i]] += count[i] / visits[s, a]
+        R[s, a] += count[i] / visits[s, a] * reward[i]
+    linked = True
+    for s in range(S):
+        back = on = 0.0
+        for a in range(A):
+            for x in range(0 if visits[s, a] else S):
+                P[s, a, x] = 1 / S
+            back += P[s, a, s - 1] if s else 1.0
+            on += P[s, a, s + 1] if s + 1 < S else 1.0
+        linked &= back > 0 and on > 0
+    return linked
+
+
+_Verdict = _Certificate | _PaperTest
+
+
+# ======================================================================================
+# 10. Steering
+# ======================================================================================
+# Nothing here bears on the guarantee, so its constants are free to be tuned. Each proof says in
+# what proportions it wants the pairs sampled, and the next block comes as near to those
+# proportions as one trajectory can.
+
+_T = dict(
+    uniform=0.15,
+    pace=0.15,
+    least=0.02,
+    most=0.3,
+    play=0.25,
+    power=4,
+    blend=1.0,
+    plan=0.5,
+    hope=0.1,
+    disc=0.25,
+)
+
+
+def _wanted(problem: _Problem, samples: _Samples, certificate: _Certificate) -> _Array:
+    """Say in what proportions the pairs should have been sampled, for the bounds to close."""
+    estimate = certificate.estimate
+    choices = problem.available.sum(1, keepdims=True) > 1
+    untried = problem.available & (estimate.visits == 0)
+    if problem.objective == "all" or not estimate.seen.any():
+        # Trying what is in reach is what crosses a long chain.
+        in_reach = estimate.seen[:, None] | problem.generative
+        if (untried & in_reach).any():
+            return 1.0 * (untried & in_reach)
+        if not estimate.seen.any() or (untried & choices & certificate.claimed[:, None]).any():
+            return 1.0 * problem.available  # a state is still to be found
+    wanted = _wanted_by_intervals(problem, samples, certificate)
+    if certificate.bernstein is not None:
+        trust = _trust(problem, certificate, certificate.bernstein)
+        own = _wanted_by_bernstein(certificate.bernstein, wanted.shape)
+        wanted = np.maximum(
+            _ratio(wanted, wanted.sum()) * (1 - trust), _ratio(own, own.sum()) * trust
+        )
+    return wanted if wanted.any() else 1.0 * problem.available
+
+
+def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Certificate) -> _Array:
+    """Weigh each pair by how much of the loss bound comes from its ball.
+
+    That is how often the policies behind the two bounds play it, times what its ball adds to
+    their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
+    """
+    estimate, claim = certificate.estimate, certificate.claim
+    S, A = problem.available.shape
+    if not np.isfinite(certificate.values.low).all():
+        return 1.0 * problem.available
+    moves = estimate.moves
+    onward = moves.target != _END
+    P = _matrix(moves.pair[onward], moves.target[onward], estimate.frequencies[onward], (S * A, S))
+    width = certificate.values.high - certificate.values.low
+    origin = np.zeros(width.shape)
+    if problem.objective == "start":
+        origin[0] = samples.starts if problem.start is None else problem.start
+    else:
+        open_ = claim.losses if problem.epsilon else width * ~claim.decided
+        origin = _ratio(open_ * certificate.claimed, open_.max()) ** _T["power"]
+    # An action is in play while its upper bound is near enough to hold up that of its state.
+    near = certificate.values.high - width * (_T["play"] if problem.epsilon else 1)
+    own = 1.0 * (claim.policy[..., None] == np.arange(A))
+    in_play = _normalised(np.maximum(certificate.q.high - near[..., None], 0) + 1e-12 * own)
+    leaks = certificate.balls.least(certificate.balls.radius, S * A).reshape(S, A)
+    shares = np.zeros((S, A))
+    for sign, policy, values, q in zip(
+        (-1, 1), (own, in_play), certificate.values, certificate.q, strict=True
+    ):
+        following = np.vstack([values[1:], np.zeros(S)]) if problem.horizon else values
+        means = estimate.rewards + problem.gamma * _expect(P, following.T).transpose(2, 0, 1)
+        added = np.where(problem.available, np.maximum(sign * (q - means), 0), 0)
+        visit = _visiting(problem, P, policy)
+        visits = visit(origin)
+        # A ball's unobserved outcome leads to the extreme state, so that state matters too.
+        extremes = _ratio(sign * values - (sign * values).min(), np.ptp(values)) ** 8
+        leaked = (visits * leaks).sum() * _ratio(extremes, extremes.sum())
+        shares += ((visits + visit(leaked)) * added).sum(0)
+    return (shares * np.sqrt(estimate.visits + 1)) ** (2 / 3)
+
+
+def _visiting(problem: _Problem, P: _Matrix, policy: _Array) -> Callable[[_Array], _Array]:
+    """Prepare a function from where walks begin to their discounted visits to each pair."""
+    if not problem.horizon:
+        resolvent = _Resolvent(_chain(P, policy[0]), min(problem.gamma, 1 - 1e-6))
+        return lambda origin: np.maximum(resolvent.solve(origin[0], True), 0)[:, None] * policy
+
+    def visit(origin: _Array) -> _Array:
+        visits, arriving = np.empty(policy.shape), 0.0
+        for step in range(len(policy)):
+            visits[step] = (origin[step] + arriving)[:, None] * policy[step]
+            arriving = problem.gamma * (backward @ visits[step].ravel())
+        return visits
+
+    backward = P.T
+    return visit
+
+
+def _trust(problem: _Problem, certificate: _Certificate, bernstein: _Bernstein) -> float:
+    """Say how far the Bernstein bounds should steer. They are inflated until V* is located."""
+    model, errors = bernstein.model, bernstein.last.errors
+    if problem.objective == "start":
+        return 0.0
+    rewards = np.maximum(model.R.ravel(), -1)
+    located = 1 + problem.gamma * np.ptp(model.solution.values)
+    reach = (errors.above + errors.below)[model.chosen[: len(model.states)]].mean()
+    trust = min(located / reach, 1.0) ** _T["blend"]
+    if problem.epsilon:
+        trust *= min(certificate.claim.loss / max(bernstein.losses.max(), 1e-300), 1.0) ** 2
+        trust *= min(2 * bernstein.last.excess.max() / max(bernstein.losses.max(), 1e-300), 1.0)
+    return float(trust)
+
+
+def _wanted_by_bernstein(bernstein: _Bernstein, shape: tuple[int, ...]) -> _Array:
+    """Find the fewest samples that would bring every advantage below half of today's largest.
+
+    Gaps smaller than that are noise. Shrinking a width by a factor f takes n / f^2 samples, and
+    each rival's target has a Lagrange multiplier, adjusted in turn.
+    """
+    model, last = bernstein.model, bernstein.last
+    up, down = last.errors.up, last.errors.down
+    own = up[model.rivals]
+    shared = model.raises * up[model.chosen] + model.lowers * down[model.chosen]
+    advantage = (last.slack - model.gaps).max(initial=0)
+    targets = (0.95 * model.gaps + advantage / 2 + _ROUNDING) * (own + shared.sum(1)) / last.slack
+    visits = model.visits + 1
+    own_costs, shared_costs = visits[model.rivals] / own, visits[model.chosen]
+    multipliers = own_costs.copy()
+    for _ in range(12):
+        mine = np.minimum(np.cbrt(own_costs / (multipliers + 1e-99)), 1)
+        theirs = np.minimum(np.cbrt(shared_costs / (multipliers @ shared + 1e-99)), 1)
+        multipliers *= np.minimum((own * mine + shared @ theirs) / targets, 10) ** 3
+    visits[model.rivals] /= mine**2
+    visits[model.chosen] /= theirs**2
+    wanted = np.zeros(shape)
+    wanted[model.states] = np.where(model.R > -np.inf, visits.reshape(model.R.shape), 0)[
+        : len(model.states)
+    ]
+    return wanted
+
+
+def _shortfall(wanted: _Array, visits: _Array, budget: float) -> _Array:
+    """Share out `budget` samples so that the visits come nearest to the `wanted` proportions."""
+    short = wanted > 0
+    while True:
+        missing = wanted * ((budget + visits[short].sum()) / wanted[short].sum()) - visits
+        if (missing[short] >= 0).all():
+            return np.where(short, missing, 0)
+        short &= missing > 0
+
+
+class _Map:
+    """The empirical model as a walker sees it: with restarts, and with hope.
+
+    Its nodes are the states seen, then a restart, then a jump to any of those states. A tenth of
+    a sample of each pair makes that jump, since it may yet lead anywhere.
+    """
+
+    def __init__(self, problem: _Problem, samples: _Samples, estimate: _Estimate) -> None:
+        self.states = states = np.flatnonzero(estimate.seen)
+        n, A, moves = len(states), problem.available.shape[1], estimate.moves
+        restart, jump = n, n + 1
+        node = np.full(len(estimate.seen) + 1, restart)
+        node[states] = np.arange(n)
+        self.visits = self.on_nodes(estimate.visits)
+        self.uniform = _normalised(self.on_nodes(problem.available))
+        self.uniform[n:, 0] = 1
+
+        steps, starts = estimate.visits.sum(), samples.starts[states]
+        cut = max(starts.sum() - 1 - moves.count[moves.target == _END].sum(), 0) / steps
+        scale = (1 - min(cut, 1)) / (self.visits[:n].ravel() + _T["hope"])
+        pairs, every, nodes = (
+            node[moves.pair // A] * A + moves.pair % A,
+            np.arange(n * A),
+            node[states],
+        )
+        blocks = [
+            (pairs, node[moves.target], moves.count * scale[pairs]),
+            (every, np.full(n * A, jump), _T["hope"] * scale),
+            (every, np.full(n * A, restart), np.full(n * A, min(cut, 1))),
+            (np.full(n, restart * A), nodes, _normalised(starts + 1e-9)),
+            (np.full(n, jump * A), nodes, np.full(n, 1 / n)),
+        ]
+        rows, columns, entries = map(np.concatenate, zip(*blocks, strict=True))
+        self.P = _matrix(rows, columns, entries, ((n + 2) * A, n + 2))
+        # A slight discount stands for the long run, and keeps every system solvable.
+        self.discount = 1 - max(0.1 / steps, 1e-11)
+        self.origin = self.visits.sum(1) * ((1 - self.discount) / steps)
+
+    def on_nodes(self, table: _Array) -> _Array:
+        """Give a table over all states a row for each node."""
+        rows = np.zeros((len(self.states) + 2, table.shape[1]))
+        rows[:-2] = table[self.states]
+        return rows
+
+    def follow(self, policy: _Array) -> tuple[_Array, _Resolvent]:
+        """Return the long-run share of each pair under a policy, and the system behind it."""
+        resolvent = _Resolvent(_chain(self.P, policy), self.discount)
+        shares = np.maximum(resolvent.solve(self.origin, True), 1e-100)
+        return shares[:, None] * policy, resolvent
+
+
+def _best_reply(wanted: _Array, have: _Array, budgets: _Array, onward: _Array) -> _Array:
+    """Share each state's budget among its actions, so that all those played gain alike.
+
+    One more sample gains (wanted / samples)^2 at once, and `onward` by where it leads.
+    """
+    onward = onward - onward.max(1, keepdims=True)
+    least = (wanted / (have + budgets)) ** 2 + 1e-300
+    gain = (onward + least).max(1, keepdims=True)
+    for _ in range(4):  # Newton's method, from below
+        direct = np.maximum(gain - onward, least)
+        totals = wanted / np.sqrt(direct)
+        extra = np.maximum(totals - have, 0)
+        slope = (totals / direct * (extra > 0)).sum(1, keepdims=True) / 2
+        gain = gain + _ratio(np.maximum(extra.sum(1, keepdims=True) - budgets, 0), slope)
+    return _normalised(extra)
+
+
+def _route(map_: _Map, wanted: _Array, policy: _Array, length: float) -> _Array:
+    """Find the shares, in a walk of `length` steps, that minimise sum(wanted^2 / samples).
+
+    That is least where the samples are in the proportions wanted, and it asks for fewer of a pair
+    that is hard to reach. Each round improves `policy`, and moves the shares part of the way.
+    """
+    available, have = map_.uniform > 0, map_.visits + 1
+    wanted = (wanted / wanted.max() + 1e-4) * available
+    wanted[-2:] *= 1e-6
+    wanted *= (have.sum() + length) / wanted.sum()
+    strides = np.array([1, 0.7, 0.4, 0.2, 0.1, 0.03, 0])[:, None, None]
+    shares, resolvent = map_.follow(policy)
+    unsampled = (wanted**2 / have).sum()
+    for attempt in range(8 if len(have) <= 2000 else 3):
+        gains = (wanted / (have + length * shares)) ** 2
+        budgets = length * shares.sum(1, keepdims=True)
+        far = attempt == 0 and budgets[:-2].min() < 0.02 * budgets.mean()
+        if far:  # small steps would not find the way to a state that is hardly visited
+            best = _solve(map_.P, np.where(available, gains, -np.inf), map_.discount).policy
+            reply = 1.0 * (best[:, None] == np.arange(have.shape[1]))
+        else:
+            values = resolvent.solve((_normalised(shares) * gains).sum(1))
+            onward = np.where(available, _expect(map_.P, values), -1e300)
+            reply = _best_reply(wanted, have, budgets + 1e-6 * have.max(1, keepdims=True), onward)
+        mixtures = shares + strides * (map_.follow(reply)[0] - shares)
+        costs = (wanted**2 / (have + length * mixtures)).sum((1, 2))
+        shares = mixtures[costs.argmin()]
+        if not far and costs[-1] - costs.min() <= 0.1 * (unsampled - costs.min()):
+            break
+        _, resolvent = map_.follow(_normalised(shares))
+    return shares
+
+
+def _bernstein_weights(
+    problem: _Problem, samples: _Samples, certificate: _Certificate, last: _Array, length: int
+) -> _Array:
+    """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
+    estimate, uniform = certificate.estimate, _T["uniform"]
+    wanted = _wanted(problem, samples, certificate)
+    length = max(length, _T["plan"] * estimate.visits.sum() * (wanted[estimate.visits > 0].any()))
+    weights = 1.0 * problem.available
+    if problem.generative:
+        shares = _shortfall(wanted, estimate.visits, length) / length
+        return (1 - uniform) * shares + uniform * weights / weights.sum()
+    map_ = _Map(problem, samples, estimate)
+    policy = _normalised(map_.on_nodes(last) + 0.01 * map_.uniform)
+    shares = _route(map_, map_.on_nodes(wanted) + 1e-300, policy, length)
+    # Mixing shares, not policies, leaves the far end of a chain in reach.
+    shares = (1 - uniform) * shares + uniform * map_.follow(map_.uniform)[0]
+    weights[map_.states] = shares[:-2]
+    return weights
+
+
+def _bernstein_length(problem: _Problem, certificate: _Certificate, t: int, settled: int) -> float:
+    """Choose the steps to the next check. No new pair was tried in the last `settled` steps."""
+    left = 1 / max(certificate.statistic, 1e-9) ** 2 - 1
+    length = t * min(max(_T["pace"] * left, _T["least"]), _T["most"])
+    if certificate.visits[problem.available].all():
+        return length
+    return min(
+        length, max(problem.available.size, settled * _T["disc"])
+    )  # a new pair changes where to go
+
+
+def _paper_weights(
+    problem: _Problem, samples: _Samples, test: _PaperTest, last: _Array, length: int
+) -> _Array:
+    """Return the oracle allocation of the empirical MDP."""
+    if test.terms is None:
+        return np.ones(test.visits.shape)
+    if problem.generative:
+        return _generative_weights(test.terms)
+    return _exact_weights(test.P, test.terms).weights
+
+
+def _paper_length(problem: _Problem, test: _PaperTest, t: int, settled: int) -> float:
+    """Go a small part of the way that seems to be left, and 1% near the stop."""
+    left = test.threshold / max(test.statistic, 1e-9) - 1
+    # Updates of a large model are dear, and the statistic grows steadily there.
+    pace = 0.25 if test.P.size > 10**5 else 0.02
+    return t * min(max(pace * left, 0.01), 0.5)
+
+
+# ======================================================================================
+# 11. Learner
+# ======================================================================================
+
+
+class _Rule(NamedTuple):
+    """A stopping rule. To add one, write its proof and its steering, and list it in `_RULES`."""
+
+    title: str
+    prove: Callable[[_Problem, _Samples, _Array], _Verdict]
+    length: Callable[[_Problem, Any, int, int], float]  # from that verdict, the next block's
+    weights: Callable[[_Problem, _Samples, Any, _Array, int], _Array]  # and where to spend it
+    growth: float  # the statistic grows about as this power of the steps
+    exploration: str  # the default rate of random actions
+    general: bool  # if not, it covers only the paper's setting, with Bernoulli rewards
+
+
+_RULES = {
+    "paper": _Rule(
+        title="the paper's rule",
+        prove=_paper_test,
+        length=_paper_length,
+        weights=_paper_weights,
+        growth=1.0,
+        exploration="communicating",
+        general=False,
+    ),
+    "bernstein": _Rule(
+        title="the Bernstein rule",
+        prove=_prove,
+        length=_bernstein_length,
+        weights=_bernstein_weights,
+        growth=0.5,
+        exploration="ergodic",
+        general=True,
+    ),
+}
+_NAVIGATIONS = "D", "C", "uniform", "generative"
+
+
+def _require_covered(rule: _Rule, problem: _Problem) -> None:
+    """Check that the rule has a guarantee for the problem."""
+    S, A = problem.available.shape
+    beyond_the_paper = {
+        "epsilon > 0": problem.epsilon,
+        "episodes that terminate": problem.episodic,
+        "unavailable actions": not problem.available.all(),
+        "a horizon, or gamma = 1": problem.horizon or problem.gamma == 1,
+        'objective="start"': problem.objective == "start",
+        "states or actions that are not declared": not (
+            problem.states_listed and problem.actions_listed
+        ),
+    }
+    if not rule.general:
+        for feature in itertools.compress(beyond_the_paper, beyond_the_paper.values()):
+            raise ValueError(f'{rule.title} has no guarantee with {feature}. Use rule="bernstein"')
+        _require_size(f"for {rule.title}, S * A * S", S * A * S, _MAX_DENSE)
+    if problem.gamma == 1 and not problem.horizon:
+        if not problem.episodic:
+            raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
+        if problem.returns is None or problem.returns.high == math.inf:
+            raise ValueError(
+                "gamma is 1, so returns need a bound: give a horizon, or a return_range with a "
+                "finite high end"
+            )
+    low, high = problem.value_range()
+    if (low > high + _TIE * abs(high)).any():
+        raise ValueError("return_range leaves out every return that reward_range allows")
+
+
+class _Check(NamedTuple):
+    """One row of the history."""
+
+    t: int
+    statistic: float
+    threshold: float
+    frequencies: _Array
+    values: _Array  # (2, S): the interval on V* at step 0, or NaN under a rule that has none
+
+
+def _logged(history: list[_Check], t: int, verdict: _Verdict) -> list[_Check]:
+    """Return the history with this check last, and its length still logarithmic."""
+    times = [check.t for check in history[-2:]]
+    if t in times or (len(times) == 2 and times[-1] < 1.01 * times[0]):
+        history = history[:-1]
+    if verdict.values is None:
+        values = np.full((2, len(verdict.visits)), np.nan)
+    else:
+        values = np.array(verdict.values)[:, 0].copy()
+    return [*history, _Check(t, verdict.statistic, verdict.threshold, verdict.visits / t, values)]
+
+
+class _Course(NamedTuple):
+    """What the last update decided."""
+
+    guess: _Array  # the best policy then
+    oracle: _Array  # the policy that it aimed at
+    oracle_sum: _Array  # its sum over the time steps before that update
+    behaviour: _Array  # the policy being played
+    updated: int = 0  # the step of that update
+    due: int = 1  # the step of the next one
+    tried: int = 0  # the number of pairs tried by then
+    discovered: int = 0  # the step of the last update that found that number higher
+    done: bool = False
+
+
+_RESET, _UNKNOWN = -1, -2  # what can stand in for the state that continues a trajectory
+_MAX_PENDING = 2**16
+
+
+class _Learner:
+    """The loop's state. Its records are replaced whole, so that Ctrl-C cannot split a change."""
+
+    def __init__(
+        self,
+        problem: _Problem,
+        rule: _Rule,
+        navigation: str,
+        exploration: float,
+        update_every: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        _require_covered(rule, problem)
+        self.problem, self.rule, self.rng = problem, rule, rng
+        self.navigation, self.exploration = navigation, exploration
+        self.update_every = update_every
+        S, A = problem.available.shape
+        self.samples = _no_samples(S, A)
+        self.counted = 0  # the steps in `samples`
+        self.pending: list[tuple[int, int, float, int, bool]] = []  # see `record`
+        self.expected = _UNKNOWN  # the state that continues the trajectory
+        self.history: list[_Check] = []
+        self.uniform = self.as_policy(1.0 * problem.available)
+        self.course = _Course(
+            guess=np.zeros(S, np.int64),
+            oracle=self.uniform,
+            oracle_sum=np.zeros((S, A)),
+            behaviour=self.uniform,
+            due=update_every or S * A,
+            done=bool(problem.available.sum() == S),  # there is no choice to make
+        )
+        self.choices: tuple[_Array | None, list[list[float]]] = None, []
+
+    @property
+    def steps(self) -> int:
+        """The number of transitions observed."""
+        return self.counted + len(self.pending)
+
+    def act(self, state: int) -> int:
+        """Draw an action from the behaviour policy."""
+        behaviour, chances = self.choices
+        if behaviour is not self.course.behaviour:
+            if self.problem.generative:
+                raise ValueError('navigation="generative" needs an MDP, to sample any pair at will')
+            totals = self.course.behaviour.cumsum(1)
+            chances = (totals / totals[:, -1:]).tolist()
+            self.choices = self.course.behaviour, chances
+        return bisect_right(chances[state], self.rng.random())
+
+    def record(self, state: int, action: int, reward: float, target: int, cut: bool) -> None:
+        """Take one transition, after which the episode may have been `cut` short."""
+        first = state != self.expected
+        if first and self.expected != _RESET and self.problem.learns_start:
+            if self.expected != _UNKNOWN:
+                raise ValueError(
+                    'state is not the last next_state, so objective="start" cannot tell where '
+                    "episodes begin. Pass truncated=True at the end of each, or declare start="
+                )
+            first = False  # the start's law is learnt from marked resets alone
+        self.pending.append((state, action, reward, target, first))
+        self.expected = _RESET if cut or target == _END else target
+        if len(self.pending) >= _MAX_PENDING:
+            self.add(_no_samples(*self.uniform.shape))
+
+    def all_samples(self) -> _Samples:
+        """Return the samples, with the pending transitions among them."""
+        if not self.pending:
+            return self.samples
+        S, A = self.uniform.shape
+        flat = np.fromiter(itertools.chain.from_iterable(self.pending), float)
+        state, action, reward, target, first = flat.reshape(-1, 5).T
+        starts = _sums(state.astype(int), first, S)
+        pair = (state * A + action).astype(int)
+        return _merged(self.samples, _counted(pair, target.astype(int), reward, starts, A))
+
+    def add(self, new: _Samples) -> None:
+        """Take a batch of samples."""
+        steps = self.steps + int(new.count.sum())
+        vars(self).update(samples=_merged(self.all_samples(), new), counted=steps, pending=[])
+
+    def update(self) -> None:
+        """Check the stopping rule, and choose the next block's length and policy."""
+        vars(self).update(samples=self.all_samples(), counted=self.steps, pending=[])
+        problem, samples, course, t = self.problem, self.samples, self.course, self.counted
+        verdict = self.rule.prove(problem, samples, course.guess)
+        self.history = _logged(self.history, t, verdict)
+        if (tried := int(np.count_nonzero(verdict.visits))) > course.tried:
+            course = course._replace(tried=tried, discovered=t)
+        length = self.update_every or max(
+            int(self.rule.length(problem, verdict, t, t - course.discovered)), 1
+        )
+        if self.navigation != "uniform":
+            weights = self.rule.weights(problem, samples, verdict, course.oracle, length)
+            course = self.navigated(course, self.as_policy(weights), length)
+        self.course = course._replace(guess=verdict.policy, due=t + length, done=bool(verdict.stop))
+
+    def navigated(self, course: _Course, oracle: _Array, length: int) -> _Course:
+        """Choose the policy of the next `length` steps, by D- or C-Navigation."""
+        t = self.counted  # each step since the last update had the old oracle policy
+        oracle_sum = course.oracle_sum + (t - max(course.updated, 1)) * course.oracle
+        target = oracle
+        if self.navigation == "C":  # the Cesaro mean as it will stand in the middle of the block
+            target = self.as_policy(oracle_sum + (length + 1) / 2 * oracle)
+        forced = t**-self.exploration
+        behaviour = forced * self.uniform + (1 - forced) * target
+        return course._replace(oracle=oracle, oracle_sum=oracle_sum, behaviour=behaviour, updated=t)
+
+    def as_policy(self, weights: _Array) -> _Array:
+        """Scale weights to sum to 1 in each state, or over all pairs for a generative model."""
+        return weights / weights.sum(None if self.problem.generative else 1, keepdims=True)
+
+    def restate(self, **changes: Any) -> None:
+        """Change what is known of the problem."""
+        problem = self.problem._replace(**changes)
+        _require_covered(self.rule, problem)
+        self.problem = problem
+
+    def conclude(self, stop: bool) -> None:
+        """Take note of a check made outside `update`."""
+        self.course = self.course._replace(done=stop)
+
+    def grow(self, S: int) -> None:
+        """Make room for `S` states, in a problem whose states are not listed."""
+        old, A = self.uniform.shape
+
+        def padded(table: _Array, fill: Any = 0, axis: int = 0, unit: int = 1) -> _Array:
+            widths = [(0, (S - old) * unit * (i == axis)) for i in range(table.ndim)]
+            return np.pad(table, widths, constant_values=fill)
+
+        problem, samples, course = self.problem, self.samples, self.course
+        start = None if problem.start is None else padded(problem.start)
+        vars(self).update(
+            problem=problem._replace(available=padded(problem.available, True), start=start),
+            samples=samples._replace(
+                pooled=padded(samples.pooled, unit=A), starts=padded(samples.starts)
+            ),
+            uniform=padded(self.uniform, 1 / A),
+            course=course._replace(
+                guess=padded(course.guess),
+                oracle=padded(course.oracle, 1 / A),
+                oracle_sum=padded(course.oracle_sum),
+                behaviour=padded(course.behaviour, 1 / A),
+            ),
+            history=[
+                row._replace(
+                    frequencies=padded(row.frequencies), values=padded(row.values, np.nan, 1)
+                )
+                for row in self.history
+            ],
+        )
+
+
+# ======================================================================================
+# 12. Codebook
+# ======================================================================================
+
+
+class _Codebook:
+    """Translates between the user's names and units and the learner's.
+
+    The learner has a *row* for each declared state. If states are named as they appear, it also
+    has spare rows, which stand for those not yet seen.
+    """
+
+    def __init__(
+        self,
+        labels: _Labels,
+        declared: _Array,
+        available: Any,
+        reward_range: _Range,
+        gamma: float,
+        horizon: int | None,
+        episodic: bool,
+        rule: _Rule,
+    ) -> None:
+        self.labels, self.episodic, self.rule = labels, episodic, rule
+        self.horizon = horizon
+        self.declared = declared.tolist()  # the index of each row's state
+        self.rows = {labels.states.listed[index]: row for row, index in enumerate(self.declared)}
+        self.mask = _read_available(available, labels)  # for the states named at first
+        self.allowed = self.mask[declared].tolist()  # by row, quick to look up
+        if not (some := self.mask[declared].any(1)).all():
+            state = labels.states.show(declared[some.argmin()])
+            raise ValueError(f"available leaves no action in {state}")
+        self.reward_range = low, high = reward_range
+        self.unit = max(high, 0) - min(low, 0) if episodic else high - low
+        # A shift of the rewards shifts all values alike, if all returns are equally long.
+        self.shift = 0.0 if episodic or horizon or gamma == 1 else low
+        self.value_shift = self.shift / (1 - gamma) if self.shift else 0.0
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the learner needs."""
+        states = self.labels.states
+        if states.room == len(states):
+            return len(self.declared)
+        return len(states) + 1 if states.room == math.inf else int(states.room)
+
+    @property
+    def available(self) -> _Array:
+        """The actions allowed in each named state."""
+        later = len(self.labels.states) - len(self.mask)
+        return np.pad(self.mask, [(0, later), (0, 0)], constant_values=True)
+
+    def on_rows(self, table: _Array, n_rows: int, fill: Any = 0) -> _Array:
+        """Turn a table over the named states into one over the rows."""
+        rows = np.full((n_rows, *table.shape[1:]), fill, table.dtype)
+        rows[: len(self.declared)] = table[self.declared]
+        return rows
+
+    def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
+        """Turn a table with an axis of rows into one over the named states."""
+        rows = np.moveaxis(table, axis, 0)
+        full = np.empty((len(self.labels.states), *rows.shape[1:]), table.dtype)
+        full[:] = fill
+        full[self.declared] = rows[: len(self.declared)]
+        return np.ascontiguousarray(np.moveaxis(full, 0, axis))
+
+    def names(self, rows: _Array) -> _Array:
+        """Name the states of the marked rows."""
+        return self.labels.states.array[self.on_states(rows, False)]
+
+    def show(self, row: Any) -> str:
+        """Name the state of a row in a message."""
+        return self.labels.states.show(self.declared[row])
+
+    def scaled(self, rewards: Any) -> Any:
+        """Put rewards in the learner's units."""
+        return (rewards - self.shift) / self.unit
+
+    def scaled_returns(self, return_range: _Range | None) -> Interval | None:
+        """Put a range of returns in the learner's units."""
+        if return_range is None:
+            return None
+        return Interval(*((end - self.value_shift) / self.unit for end in return_range))
+
+    def unscaled(self, values: Interval) -> Interval:
+        """Put bounds on values in the user's units, rounding outwards."""
+        low, high = (end * self.unit for end in values)
+        low = np.where(low != 0, low * (1 - np.sign(low) * _ROUNDING), 0.0)
+        high = np.where(high != 0, high * (1 + np.sign(high) * _ROUNDING), 0.0)
+        slack = abs(self.value_shift) * _ROUNDING / 16
+        return Interval(low + self.value_shift - slack, high + self.value_shift + slack)
+
+    def row(self, argument: str, state: Any, learner: _Learner) -> int:
+        """Find the row of a state. A new name gets one, if there is room for it."""
+        try:
+            return self.rows[state]
+        except (KeyError, TypeError):
+            states = self.labels.states
+        index, name = states.find(state), _plain(state)
+        if index >= 0 and states.listed[index] in self.rows:
+            return self.rows[states.listed[index]]
+        if len(states) < states.room and isinstance(name, Hashable) and not _is_missing(name):
+            row = len(states)
+            if states.room == math.inf and row + 1 >= len(learner.uniform):
+                learner.grow(2 * row + 2)
+            states.add(name)
+            self.declared.append(row)
+            self.allowed.append([True] * len(self.labels.actions))
+            return self.rows.setdefault(name, row)
+        advice = _numbering_advice(states, [name], "states")
+        raise ValueError(
+            f"{argument} must be among the declared states, got {_brief(state)}{advice}"
+        )
+
+    def column(self, row: int, action: Any) -> int:
+        """Find the index of an action, which must be available in the state of `row`."""
+        try:
+            column = self.labels.actions.indices[action]
+        except (KeyError, TypeError):
+            column = self.labels.actions.find(action)
+        if column >= 0 and self.allowed[row][column]:
+            return column
+        advice = _numbering_advice(self.labels.actions, [_plain(action)], "actions")
+        raise ValueError(
+            f"action must be available in {self.show(row)}, got {_brief(action)}{advice}"
+        )
+
+    def reward(self, reward: Any) -> float:
+        """Check one reward, and put it in the learner's units."""
+        low, high = self.reward_range
+        if type(reward) not in (float, int) or not low <= reward <= high:
+            if isinstance(reward, bool | np.bool_):
+                reward = int(reward)
+            reward = _real("reward", reward, "a finite number", math.isfinite)
+            if not low <= reward <= high:
+                reward = float(self.rewards("reward", np.array(reward)))
+        if low < reward < high and not self.rule.general:
+            self.rewards("reward", np.array(reward))
+        return (reward - self.shift) / self.unit
+
+    def rewards(self, argument: str, rewards: _Array, skip: Any = False) -> _Array:
+        """Check rewards, but for those in `skip`, and clip those that rounding put out of range."""
+        low, high = self.reward_range
+        need = f"{_range_need(self.reward_range)}. Set that to bounds which hold for every reward"
+        _require(argument, rewards, skip | _in_range(rewards, self.reward_range), need)
+        rewards = np.clip(rewards, low, high)
+        if not self.rule.general:
+            need = (
+                f"{self.rule.title} is proven for Bernoulli rewards, at the two ends of "
+                'reward_range. Use rule="bernstein"'
+            )
+            _require(argument, rewards, skip | (rewards == low) | (rewards == high), need)
+        return rewards
+
+    def flag(self, argument: str, value: Any) -> bool:
+        """Check `terminated` or `truncated`."""
+        truth = value if value is True or value is False else _truth(value)
+        if truth < 0:
+            raise ValueError(f"{argument} is {_brief(value)}, but {_FLAG_NEED}")
+        if truth and argument == "terminated" and not self.episodic:
+            raise ValueError(f"terminated is {_brief(value)}, but {self.why_endless()}")
+        return truth > 0
+
+    def why_endless(self) -> str:
+        """Say why an episode may not terminate."""
+        if self.rule.general:
+            return "episodes were declared not to end, by episodic=False"
+        return f'{self.rule.title} has no guarantee once episodes end. Use rule="bernstein"'
+
+    def record(
+        self,
+        learner: _Learner,
+        row: int,
+        action: Any,
+        reward: Any,
+        next_state: Any,
+        terminated: Any,
+        truncated: Any,
+    ) -> None:
+        """Give the learner a transition from the state of `row`, or refuse it whole."""
+        column, reward = self.column(row, action), self.reward(reward)
+        ended = terminated is not False and self.flag("terminated", terminated)
+        cut = truncated is not False and self.flag("truncated", truncated)
+        target = _END if ended else self.row("next_state", next_state, learner)
+        learner.record(row, column, reward, target, cut)
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Put a proof's complaint in the user's words."""
+        try:
+            yield
+        except _ContradictionError as error:
+            raise ValueError(
+                "the observed rewards contradict return_range: a sequence of observed transitions "
+                f"from {self.show(error.args[0])} has a return outside it"
+            ) from None
+
+
+def _numbering_advice(names: _Names, strays: list[Any], argument: str) -> str:
+    """Say how to declare values that the numbers 0, 1, ... do not cover."""
+    if not names.numbered or any(names.find(name) >= 0 or _is_missing(name) for name in strays):
+        return ""
+    if names.first == 0 and strays == [len(names)]:
+        return f". If {names.kind}s are numbered from 1, pass first_{names.kind}=1"
+    return f". To name {names.kind}s in any other way, list them in {argument}=[...]"
+
+
+def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, Any]:
+    """Read `n_states` and `states`, or the same of actions. Return all names, and those listed."""
+    if isinstance(size, _Names):
+        return size, listed
+    if size is None:
+        return (_Names(kind, [], math.inf) if listed is None else _Names(kind, listed)), None
+    if _shape(size):
+        return _Names(kind, size), listed
+    count = _whole(f"n_{kind}s", size)
+    _require_size(f"the number of {kind}s", count, _MAX_STATES)
+    numbers = _Names.counted(kind, count, first)
+    if listed is None or not isinstance(listed, Iterable) or _is_mask(listed):
+        return numbers, listed
+    if any(numbers.find(name) >= 0 for name in listed) and kind == "state":
+        return numbers, listed
+    names = _Names(kind, listed)
+    if len(names) != count:
+        raise ValueError(
+            f"{kind}s must be {count} names, or else each must be {numbers.description()}; "
+            f"got {_listing(names.listed)}"
+        )
+    return names, None
+
+
+def _is_mask(values: Any) -> bool:
+    entries = list(values)
+    return bool(entries) and all(isinstance(entry, bool | np.bool_) for entry in entries)
+
+
+def _read_subset(argument: str, subset: Any, states: _Names) -> _Array:
+    """Read some states, as a list, a set or a mask. Return their indices, in order."""
+    if subset is None:
+        return np.arange(len(states))
+    if not isinstance(subset, Iterable) or not (entries := list(subset)):
+        raise ValueError(f"{argument} must list at least one state, got {_brief(subset)}")
+    if _is_mask(entries):
+        if len(entries) != len(states):
+            raise ValueError(
+                f"{argument}, as a mask, must have {len(states)} entries, got {len(entries)}"
+            )
+        if not any(entries):
+            raise ValueError(f"{argument} must list at least one state, got none")
+        return np.flatnonzero(entries)
+    indices = np.array([states.find(entry) for entry in entries])
+    _require(argument, _objects(entries), indices >= 0, f"must be {states.description()}")
+    return np.unique(indices)
+
+
+def _read_objective_start(start: Any, states: _Names) -> _Array:
+    """Read a start as probabilities or, if it lists states, as a mask of them."""
+    if states.find(start) >= 0 or hasattr(start, "items") or not isinstance(start, Iterable):
+        return _read_start(start, states)
+    if isinstance(start, str):
+        return _read_start(start, states)
+    entries = [_plain(entry) for entry in start]
+    numeric = all(type(entry) in (int, float) for entry in entries)
+    is_law = numeric and len(entries) == len(states) and abs(sum(entries) - 1) <= 1e-4
+    is_list = len(set(entries)) == len(entries) and all(states.find(x) >= 0 for x in entries)
+    if is_law and not isinstance(start, set | frozenset):
+        if is_list and np.asarray(start).dtype.kind != "f":
+            raise ValueError(
+                f"start={entries} may be states or probabilities. Pass a set of states, or a dict "
+                "from states to probabilities"
+            )
+        return _read_start(entries, states)
+    return np.isin(np.arange(len(states)), _read_subset("start", start, states))
+
+
+def _read_exploration(exploration: Any, m: Any, rule: _Rule, n_states: int) -> float:
+    """Return the exponent of the forced exploration rate."""
+    if exploration is None:
+        exploration = rule.exploration if m is None else "communicating"
+    m = max(n_states - 1, 1) if m is None else _whole("m", m)
+    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
+    if isinstance(exploration, str):
+        return rates[_option("exploration", exploration, *rates)]
+    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
+
+
+# ======================================================================================
+# 13. Sources
+# ======================================================================================
+# A source's `draw` gives the learner some samples under its behaviour policy: no more than
+# `limit`, and about as many as are due or fewer.
+
+_ENGINES = "auto", "step", "leap"
+_GOLDEN = 0x9E3779B97F4A7C15  # the increment of the SplitMix64 generator
+
+
+@_helper
+def _random_bits(counter: Any) -> Any:
+    """Return the SplitMix64 draw of `counter`."""
+    u = np.uint64
+    z = (counter ^ counter >> u(30)) * u(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> u(27)) * u(0x94D049BB133111EB)
+    return z ^ z >> u(31)
+
+
+@_kernel
+def _walk(
+    first: _Array,
+    following: _Array,
+    weights: _Array,
+    horizon: int,
+    steps: int,
+    position: _Array,
+    stream: _Array,
+    counts: _Array,
+) -> None:
+    """Take `steps` steps by bisection, which needs no tables, and count the edges taken.
+
+    Node x has the edges from first[x] to first[x + 1], whose `weights` become running sums. Moves
+    from the last node take no time. `position` holds the node, and the steps since that last one.
+    """
+    restart = len(first) - 2
+    for node in range(restart + 1):
+        for edge in range(first[node] + 1, first[node + 1]):
+            weights[edge] += weights[edge - 1]
+    node, clock = position[0], position[1]
+    while steps:
+        stream[0] += np.uint64(_GOLDEN)
+        low, high = first[node], first[node + 1] - 1
+        luck = (_random_bits(stream[0]) >> np.uint64(11)) * 2.0**-53 * weights[high]
+        while low < high:
+            middle = (low + high) >> 1
+            if weights[middle] > luck:
+                high = middle
+            else:
+                low = middle + 1
+        counts[low] += 1
+        steps -= node != restart
+        clock = 0 if node == restart else clock + 1
+        node = restart if clock == horizon else following[low]
+    position[0], position[1] = node, clock
+
+
+@_kernel
+def _fill_aliases(
+    first: _Array, following: _Array, weights: _Array, cells: _Array, words: _Array, work: _Array
+) -> None:
+    """Split each node's edges into equally likely cells of two (Walker's alias method).
+
+    One word a cell makes one load a move: 40 bits for the chance of the second edge, then 12 for
+    the node that each edge leads to.
+    """
+    u = np.uint64
+    n_nodes, width, _ = cells.shape
+    chance, order = work[0], work[1]  # in `order`, underfull cells come first, overfull ones last
+    for node in range(n_nodes):
+        under, over = 0, width
         for cell in range(width):
+            edge = first[node] + cell
+            chance[cell] = weights[edge] * width if edge < first[node + 1] else 0.0
+            cells[node, cell, 0] = cells[node, cell, 1] = min(edge, first[node + 1] - 1)
             if chance[cell] < 1:
                 order[under] = cell
                 under += 1
@@ -2130,21 +5587,22 @@ def _alias_tables(edges: _Array, bits: int) -> tuple[_Array, _Array]:
                 order[over] = cell
         for i in range(width):  # a donor that becomes underfull is next in line itself
             if i < over < width:
-                cell, donor = order[i], order[over]
-                cells[s, cell, 0] = cells[s, donor, 1]
+                cell, donor = int(order[i]), int(order[over])
+                cells[node, cell, 0] = cells[node, donor, 1]
                 chance[donor] -= 1 - chance[cell]
                 if chance[donor] < 1 and over + 1 < width:
                     over += 1
-    return cells, chances
+        for cell in range(width):
+            odds = max(min(int(chance[cell] * 2.0**40), 2**40 - 1), 0)
+            targets = following[cells[node, cell, 1]] << 12 | following[cells[node, cell, 0]]
+            words[node * width + cell] = u(odds) << u(24) | u(targets)
 
 
-@_kernel
+@_helper
 def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weight: int) -> Any:
-    """Make one move with the SplitMix64 draw of `counter`, and count it `weight` times."""
+    """Make one move with the draw of `counter`, and count it `weight` times."""
     u = np.uint64
-    z = (counter ^ counter >> u(30)) * u(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> u(27)) * u(0x94D049BB133111EB)
-    z ^= z >> u(31)
+    z = _random_bits(counter)
     index = node << u(bits & 63) | z & u((1 << (bits & 63)) - 1)
     word = words[index]
     second = u(z | u(0xFFFFFF) < word)  # arithmetic, as a branch here would be a coin toss
@@ -2153,59 +5611,37 @@ def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weigh
 
 
 @_kernel
-def _moves(words: _Array, hits: _Array, bits: int, home: Any, n: int, stream: _Array) -> Any:
-    """Make `n` moves from `home`, and return the last node.
+def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _Array) -> int:
+    """Make `n` moves from `node` by the alias tables, and return the last node.
 
-    A move mostly waits for its load. So meanwhile a scout, also from home, walks a later stretch,
-    which is spliced in when the walker is next there. If that is too late, the scout's moves are
-    undone. Which happens does not depend on the scout, so the law is that of one walk.
+    A move mostly waits for its load. So meanwhile a scout, also from that home, walks a later
+    stretch, which is spliced in when the walker is next there. If that is too late, the scout's
+    moves are undone. Which happens does not depend on the scout, so the law is that of one walk.
     """
-    golden, counter, origin = np.uint64(0x9E3779B97F4A7C15), stream[0], stream[0]
-    walker, scout, span = home, home, n * 31 // 64
+    golden = np.uint64(_GOLDEN)
+    counter = origin = stream[0]
+    home = walker = scout = np.uint64(node)
+    forward, backward = np.int64(1), np.int64(-1)
+    span = n * 31 // 64
     for _ in range(span):
-        walker = _move(words, hits, bits, walker, counter + golden, 1)
+        walker = _move(words, hits, bits, walker, counter + golden, forward)
         counter += golden + golden
-        scout = _move(words, hits, bits, scout, counter, 1)
+        scout = _move(words, hits, bits, scout, counter, forward)
     n -= span
     while n:
         if walker == home and 0 < span <= n:
-            walker, n, span = scout, n - span, 0
+            walker = scout
+            n -= span
+            span = 0
         else:
             counter += golden
-            walker, n = _move(words, hits, bits, walker, counter, 1), n - 1
+            walker = _move(words, hits, bits, walker, counter, forward)
+            n -= 1
     for _ in range(span):
         origin += golden + golden
-        home = _move(words, hits, bits, home, origin, -1)
+        home = _move(words, hits, bits, home, origin, backward)
     stream[0] = counter
-    return walker
-
-
-@_kernel
-def _step(edges: _Array, bits: int, node: int, steps: int, stream: _Array, counts: _Array) -> int:
-    """Walk from `node`, add the edges taken to `counts`, and return the last node.
-
-    Edge e of a node leads to node e % len(edges). Moves from the last node take no time.
-    """
-    n, u = len(edges), np.uint64
-    cells, chances = _alias_tables(edges, bits)
-    # One word a cell, so one load a move: 40 bits of chance, then 12 for each target.
-    words, hits = np.zeros(n << bits, u), np.zeros(2 * n << bits, np.int32)
-    for s in range(n):
-        for cell in range(1 << bits):
-            chance = min(int(chances[s, cell] * 2.0**40), 2**40 - 1)
-            targets = cells[s, cell, 1] % n << 12 | cells[s, cell, 0] % n
-            words[s << bits | cell] = u(chance) << u(24) | u(targets)
-    here, moves, free = u(node), 0, 0
-    while moves - free < steps:
-        # The last node may never recur, which would waste the scout.
-        batch = 1 if here == u(n - 1) else steps - moves + free
-        here, moves, free = _moves(words, hits, bits, here, batch, stream), moves + batch, 0
-        for half in hits[2 * (n - 1) << bits :]:
-            free += half
-    for s in range(n):
-        for half in range(2 << bits):
-            counts[s, cells[s, half >> 1, half & 1]] += hits[2 * s << bits | half]
-    return int(here)
+    return np.int64(walker)
 
 
 def _binomial(rng: np.random.Generator, n: _Array, p: _Array) -> _Array:
@@ -2215,21 +5651,34 @@ def _binomial(rng: np.random.Generator, n: _Array, p: _Array) -> _Array:
     return rng.binomial(n, p)
 
 
-def _multinomial(rng: np.random.Generator, n: _Array, weights: _Array) -> _Array:
-    """Split counts along the last axis of `weights`, by halves.
+class _Multinomial:
+    """Splits a count among each run of entries with one key, by halves.
 
     NumPy's own gives what rounding leaves over to the last outcome, even an impossible one.
     """
-    size = weights.shape[-1]
-    if size == 1:
-        return n[..., None]
-    left, right = weights[..., ::2], weights[..., 1::2]
-    merged = left.copy()
-    merged[..., : size // 2] += right
-    totals, counts = _multinomial(rng, n, merged), np.zeros(weights.shape, np.int64)
-    counts[..., ::2] = _binomial(rng, totals, _ratio(left, merged))
-    counts[..., 1::2] = (totals - counts[..., ::2])[..., : size // 2]
-    return counts
+
+    def __init__(self, keys: _Array) -> None:
+        first = _run_starts(keys)
+        self.heads = np.flatnonzero(first)
+        self.keys = keys[self.heads]
+        rank = np.arange(len(keys)) - self.heads[np.cumsum(first) - 1]
+        self.halves = []  # the heads of each left and right half, the smallest halves first
+        for level in range(int(rank.max()).bit_length()):
+            right = np.flatnonzero(rank % (2 << level) == 1 << level)
+            self.halves.append((right - (1 << level), right))
+
+    def draw(self, rng: np.random.Generator, totals: _Array, weights: _Array) -> _Array:
+        """Split the entry of `totals` for each key, in proportion to `weights`."""
+        weights, chances = weights.copy(), []
+        for left, right in self.halves:
+            weights[left] += weights[right]
+            chances.append(_ratio(weights[right], weights[left]))
+        counts = np.zeros(len(weights), np.int64)
+        counts[self.heads] = totals.take(self.keys)
+        for (left, right), chance in zip(self.halves[::-1], chances[::-1], strict=True):
+            counts[right] = _binomial(rng, counts[left], chance)
+            counts[left] -= counts[right]
+        return counts
 
 
 def _excursions(rng: np.random.Generator, reduction: _Reduction, k: int) -> _Array:
@@ -2238,98 +5687,139 @@ def _excursions(rng: np.random.Generator, reduction: _Reduction, k: int) -> _Arr
     Watched on node 0 alone, the chain made k moves. Put the other nodes back one by one: a
     binomial share of each move went by way of the new node, and looped there a geometric time.
     """
-    chain, moves = reduction.chain, np.zeros(reduction.chain.shape, np.int64)
+    chain = reduction.chain
+    moves = np.zeros(chain.shape, np.int64)
     moves[0, 0] = k
     for j in range(1, len(chain)):
         block, by_way = reduction.detours(j)
+        sources, targets = block
         direct = np.maximum(chain[block] - by_way, 0) * (reduction.origin[block] != j)
         chain[block] = direct
         through = _binomial(rng, moves[block], _ratio(by_way, by_way + direct))
         moves[block] -= through
-        moves[block[0][:, 0], j], moves[j, block[1]] = through.sum(1), through.sum(0)
+        moves[sources.ravel(), j] = through.sum(1)
+        moves[j, targets] = through.sum(0)
         moves[j, j] = rng.poisson(rng.gamma(through.sum()) * chain[j, j] / reduction.escape[j])
     return moves
 
 
-class _Simulator:
-    """Samples an MDP on the given states. Its last node ends an episode and starts the next."""
+class _Walker:
+    """Counts the edges that a walk takes on a graph, whose last node restarts it in no time.
+
+    Edges are sorted by the node that they leave, and each walk brings their probabilities.
+    """
 
     def __init__(
-        self, mdp: MDP, states: _Array, scale: tuple[float, float], rng: np.random.Generator
+        self, source: _Array, following: _Array, horizon: int | None, rng: np.random.Generator
     ) -> None:
-        ends = mdp.P[states] * (0 if mdp.terminated is None else mdp.terminated[states])
-        finals = np.flatnonzero(ends.any((0, 1)))  # the states that an episode can end in
-        self.P = np.dstack([mdp._onward[states][:, :, states], ends.sum(-1)])
-        self.ends = ends[:, :, finals]
-        self.start, self.rng = np.append(_start_law(mdp)[states], 0), rng
-        self.restarts = np.zeros(len(states))  # the first states drawn in the last walk
-        self.node, self.stream = len(states), rng.integers(2**64, size=1, dtype=np.uint64)
-        # The edges of each node are its (action, outcome) pairs, weighted by the policy.
-        self.edges = np.zeros((len(states) + 1, *self.P.shape[1:]))
-        self.edges[:-1], self.edges[-1, 0] = self.P, self.start
-        self.bits = int((self.edges > 0).sum((1, 2)).max() - 1).bit_length()
-        # What one leap costs, in steps: some calls for each state, and a draw for each detour.
-        # Steps slow down as their table outgrows the processor's cache.
-        slowdown = min(max((len(states) << self.bits) / 2**16, 1), 30)
+        self.source, self.following, self.horizon, self.rng = source, following, horizon, rng
+        self.restart = int(source[-1])
+        self.size = self.restart + 1
+        self.first = source.searchsorted(np.arange(self.size + 1))
+        self.position = np.array([self.restart, 0])  # the node, and the steps since a restart
+        self.stream = rng.integers(2**64, size=1, dtype=np.uint64)
+        self.episode_length = float(horizon or 1)  # a guess at the mean
+        self.bits = int(np.diff(self.first).max() - 1).bit_length()
+        cells = self.size << self.bits
+        # What each way of walking costs to set up, in steps. Those slow down as their table
+        # outgrows the processor's cache, and a leap makes a draw for each detour.
+        slowdown = min(max(cells / 2**16, 1), 30)
         self.chunk = 2**24 if slowdown == 1 else 2**22  # steps short enough for Ctrl-C
-        self.leap_cost = len(states) * (30_000 + 10 * int(_adjacency(self.P).sum())) / slowdown
-        # Rewards are tabled for the onward moves, then for each way to end, or for none.
-        columns = np.r_[states, finals if len(finals) else 0]
-        self.low, high, mean = (
-            (np.broadcast_to(table, mdp.P.shape)[states][:, :, columns] - scale[0]) / np.ptp(scale)
-            for table in (*mdp._extremes, mdp._mean)
-        )
-        self.prize = high - self.low
-        self.chance = np.clip(_ratio(mean - self.low, self.prize), 0, 1)
-
-    def tally(self, counts: _Array) -> _Array:
-        """Draw the rewards of the counted transitions."""
-        S, several_ends = len(counts), self.ends.shape[2] > 1
-        if several_ends:
-            counts = np.dstack([counts[..., :S], _multinomial(self.rng, counts[..., S], self.ends)])
-        wins = _binomial(self.rng, counts, self.chance)
-        gain = self.prize * (wins / np.maximum(counts, 1))
-        tally = np.array([counts, self.low + gain, self.prize * gain * (counts - wins)])
-        if several_ends:  # the learner takes them for one outcome
-            n, means, squares = tally[..., S:]
-            mean = (_normalised(n) * means).sum(-1)
-            tally[..., S] = n.sum(-1), mean, (squares + n * (means - mean[..., None]) ** 2).sum(-1)
-        return tally[..., : S + 1]
-
-    def generate(self, weights: _Array, steps: int) -> _Array:
-        """Count the outcomes of pairs drawn independently, as a generative model allows."""
-        visits = _multinomial(self.rng, np.array([steps]), weights.reshape(1, -1))
-        return _multinomial(self.rng, visits.reshape(weights.shape), self.P)
-
-    def walk(self, policy: _Array, steps: int, limit: int, engine: str) -> _Array:
-        """Follow `policy` for a while: about `steps` steps or fewer, and never over `limit`."""
-        np.multiply(policy[..., None], self.P, out=self.edges[:-1])
-        if steps > {"step": math.inf, "leap": 1000, "auto": self.leap_cost}[engine]:
-            chain = self.edges.sum(1)
-            if (moves := self.round_trips(chain, steps, limit)) is None:
-                moves = self.one_way(chain, steps)
-            counts = _multinomial(self.rng, moves, self.edges.swapaxes(1, 2)).swapaxes(1, 2)
+        fits = self.size <= 2**12 and cells <= 2**24 and not horizon
+        self.alias_cost = 2000 + cells if fits else math.inf
+        if horizon:
+            self.leap_cost = horizon * (10_000.0 + 5 * len(source))
+        elif self.size <= 3000:
+            links = len(np.unique(source * self.size + following))
+            self.leap_cost = self.size * (30_000 + 10 * links) / slowdown
         else:
-            counts, steps = np.zeros(self.edges.shape, np.int64), min(steps, self.chunk)
-            edges, flat = (table.reshape(len(counts), -1) for table in (self.edges, counts))
-            self.node = _step(edges, self.bits, self.node, steps, self.stream, flat)
-        self.restarts = counts[-1, 0, :-1]
-        return counts[:-1]
+            self.leap_cost = math.inf
+
+    def walk(self, weights: _Array, steps: int, limit: int, engine: str) -> _Array:
+        """Walk for a while: about `steps` steps or fewer, and never over `limit`."""
+        eager = engine == "leap" and self.leap_cost < math.inf
+        if engine != "step" and steps > (1000 + (self.horizon or 0) if eager else self.leap_cost):
+            return (self.episodes if self.horizon else self.leap)(weights, steps, limit)
+        if steps > self.alias_cost:
+            return self.step(weights, min(steps, 4 * self.chunk))
+        counts = np.zeros(len(weights), np.int64)
+        graph = self.first, self.following, weights.copy(), self.horizon or -1
+        _walk(*graph, min(steps, 2**22), self.position, self.stream, counts)
+        return counts
+
+    def step(self, weights: _Array, steps: int) -> _Array:
+        """Take every step, by alias tables."""
+        width = 1 << self.bits
+        cells, words = (
+            np.empty((self.size, width, 2), np.int32),
+            np.empty(self.size * width, np.uint64),
+        )
+        _fill_aliases(self.first, self.following, weights, cells, words, np.empty((2, width)))
+        hits = np.zeros(cells.size, np.int32)
+        node, moves, taken = int(self.position[0]), 0, 0
+        while taken < steps:
+            # The restart may never recur, which would waste the scout.
+            batch = 1 if node == self.restart else min(steps - taken, self.chunk)
+            node = _moves(words, hits, self.bits, node, batch, self.stream)
+            moves += batch
+            taken = moves - int(hits[-2 * width :].sum())
+        self.position[0] = node
+        return np.bincount(cells.ravel(), hits, len(weights)).astype(np.int64)
+
+    @cached_property
+    def by_node(self) -> _Multinomial:
+        """Splits the visits to each node among its edges."""
+        return _Multinomial(self.source)
+
+    @cached_property
+    def by_link(self) -> tuple[_Array, _Array, _Multinomial]:
+        """Each edge's pair of nodes, the order that sorts those, and what splits their moves."""
+        links = self.source * self.size + self.following
+        order = np.argsort(links, kind="stable")
+        return links, order, _Multinomial(links[order])
+
+    def episodes(self, weights: _Array, steps: int, limit: int) -> _Array:
+        """Draw many whole episodes side by side, a step at a time. The current one is cut short."""
+        horizon = cast(int, self.horizon)
+        n_episodes = min(int(1.01 * steps / self.episode_length) + 1, limit // horizon)
+        walkers, counts = np.zeros(self.size, np.int64), np.zeros(len(weights), np.int64)
+        walkers[self.restart] = n_episodes
+        for _ in range(horizon + 1):
+            taken = self.by_node.draw(self.rng, walkers, weights)
+            counts += taken
+            walkers = _sums(self.following, taken, self.size).astype(np.int64)
+            walkers[self.restart] = 0
+        self.position[:] = self.restart, 0
+        self.episode_length = counts[: self.first[self.restart]].sum() / n_episodes
+        return counts
+
+    def leap(self, weights: _Array, steps: int, limit: int) -> _Array:
+        """Draw the counts of a long walk at once, from their exact law."""
+        links, order, multinomial = self.by_link
+        chain = _sums(links, weights, self.size**2).reshape(self.size, -1)
+        moves = self.round_trips(chain, steps, limit)
+        if moves is None:
+            moves = self.one_way(chain, steps)
+        counts = np.empty(len(weights), np.int64)
+        counts[order] = multinomial.draw(self.rng, moves, weights[order])
+        return counts
 
     def round_trips(self, chain: _Array, steps: int, limit: int) -> _Array | None:
         """Count the moves of many excursions from the current node, if those are short."""
-        order, restart = np.roll(np.arange(len(chain)), -self.node), len(self.P)
-        if not chain[:, self.node].any():  # the first start never recurs
+        node = int(self.position[0])
+        if not chain[:, node].any():  # the first start never recurs
             return None
+        order = np.roll(np.arange(self.size), -node)
         reduction = _Reduction(chain[order][:, order])
-        times = reduction.hitting_times(order != restart)
-        if not steps > 100 * (longest := times.max()):
+        times = reduction.hitting_times(order != self.restart)
+        longest = times.max()
+        if not steps > 100 * longest:
             return None
         # By Kac's moment formula, excursions of this mean length overrun with odds below e^-40.
         room = (math.sqrt(limit) - math.sqrt(40 * longest)) ** 2
         aim = min(1.001 * steps, room)  # a little over, as falling short costs a second leap
         moves = _excursions(self.rng, reduction, int(aim / times[0]))
-        return np.roll(moves, self.node, (0, 1))
+        return np.roll(moves, node, (0, 1))
 
     def one_way(self, chain: _Array, steps: int) -> _Array:
         """Count the moves up to a random time of at most `steps`, however slowly the chain mixes.
@@ -2338,28 +5828,490 @@ class _Simulator:
         The tosses are independent of the path, so discarding an overlong walk biases nothing.
         """
         tossed = np.pad(chain, (1, 0))
-        tossed[0, 1 + self.node], tossed[1:-1, 0] = 1, 2 / steps
+        tossed[0, 1 + self.position[0]] = 1
+        tossed[1:-1, 0] = 2 / steps
         moves = _excursions(self.rng, _Reduction(tossed), 1)
         if moves[1:-1, 1:].sum() > steps:
             return np.zeros(chain.shape, np.int64)
-        self.node = int(moves[1:, 0].argmax())
+        self.position[0] = moves[1:, 0].argmax()
         return moves[1:, 1:]
 
 
-# ======================================================================================
-# Agent
-# ======================================================================================
+def _declared_outcomes(mdp: MDP, codebook: _Codebook) -> _Samples:
+    """List a model's outcomes as a learner would, with probabilities for counts.
+
+    Bernoulli rewards are still their means, and all are in the user's units.
+    """
+    A, n_rows = mdp.n_actions, len(codebook.declared)
+    row = np.append(codebook.on_states(np.arange(n_rows), -1), _END)
+    outcomes = mdp.outcomes.take(row[mdp.outcomes.pair // A] >= 0)
+    law = _no_samples(n_rows, A)._replace(
+        pair=(row[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
+        target=row[outcomes.target].astype(np.int32),
+        reward=outcomes.reward,
+        count=outcomes.probability,
+        scatter=np.zeros(len(outcomes.pair)),
+    )
+    law = law.take(np.argsort(law.keys(), kind="stable"))
+    if mdp.bernoulli:
+        return _by_target(law)
+    return _combined(law, _run_starts(law.cells()) | _run_starts(law.reward))
 
 
-_FORMAT = 1  # of saved agents: the fields of _Memory and History, and these settings
-_SETTINGS = (
-    "n_states n_actions gamma delta rule epsilon reward_range states available episodic "
-    "navigation exploration update_every first_state first_action"
-).split()
-_BERNOULLI = (
-    "the paper's rule is proven for Bernoulli rewards, at the two ends of reward_range. "
-    'Use rule="bernstein"'
+class _Simulator:
+    """Samples a model, each reward together with its outcome."""
+
+    def __init__(self, mdp: MDP, codebook: _Codebook, learner: _Learner, engine: str) -> None:
+        self.learner, self.engine, self.rng = learner, engine, learner.rng
+        self.law = law = _declared_outcomes(mdp, codebook)
+        n_rows = len(law.starts)
+        start = _start_law(mdp)[codebook.declared]
+        self.first_states = np.flatnonzero(start)
+        self.start = start[self.first_states]
+        source = np.append(law.pair // mdp.n_actions, np.full(len(self.start), n_rows))
+        following = np.append(np.where(law.target == _END, n_rows, law.target), self.first_states)
+        self.walker = _Walker(source, following, mdp.horizon, self.rng)
+        self.entries = law._replace(reward=codebook.scaled(law.reward), scatter=0 * law.scatter)
+        self.chance = None
+        if mdp.bernoulli:  # each outcome has two entries, for the two ends of the range
+            low, high = mdp.reward_range
+            self.chance = np.clip((law.reward - low) / (high - low), 0, 1)
+            ends = np.tile(codebook.scaled(np.array([low, high])), len(law.pair))
+            doubled = self.entries.take(np.repeat(np.arange(len(law.pair)), 2))
+            self.entries = doubled._replace(reward=ends)
+
+    def draw(self, limit: int) -> None:
+        """Simulate up to the next update."""
+        learner, n_outcomes = self.learner, len(self.law.pair)
+        behaviour = learner.course.behaviour
+        steps = min(learner.course.due - learner.steps, limit)
+        starts = np.zeros(len(self.law.starts))
+        if learner.problem.generative:
+            among_pairs, among_outcomes = self.generators
+            visits = among_pairs.draw(self.rng, np.array([steps]), behaviour.ravel())
+            counts = among_outcomes.draw(self.rng, visits, self.law.count)
+        else:
+            weights = np.concatenate([behaviour.take(self.law.pair) * self.law.count, self.start])
+            limit = steps if learner.update_every else limit
+            counts = self.walker.walk(weights, steps, limit, self.engine)
+            starts[self.first_states] = counts[n_outcomes:]
+        learner.add(self.samples(counts[:n_outcomes], starts))
+
+    @cached_property
+    def generators(self) -> tuple[_Multinomial, _Multinomial]:
+        """What splits steps among pairs, and each pair's among its outcomes."""
+        return _Multinomial(np.zeros(len(self.law.pooled), int)), _Multinomial(self.law.pair)
+
+    def samples(self, counts: _Array, starts: _Array) -> _Samples:
+        """Draw the rewards of the counted outcomes."""
+        if self.chance is not None:
+            wins = _binomial(self.rng, counts, self.chance)
+            counts = np.array([counts - wins, wins]).T.ravel()
+        (drawn,) = counts.nonzero()
+        pair, target, reward, _, scatter, pooled, _ = self.entries
+        return _Samples(
+            pair[drawn],
+            target[drawn],
+            reward[drawn],
+            1.0 * counts[drawn],
+            scatter[drawn],
+            pooled,
+            starts,
+        )
+
+
+_OLD_GYM = (
+    "It looks like an environment of the old `gym` package: use Gymnasium's, or wrap it with "
+    "shimmy.GymV21CompatibilityV0"
 )
+
+
+class _Live:
+    """Steps an environment, one step a call."""
+
+    def __init__(self, env: Any, codebook: _Codebook, learner: _Learner) -> None:
+        self.env, self.codebook, self.learner = env, codebook, learner
+        self.actions = codebook.labels.actions.listed
+        space = env.action_space
+        self.as_arrays = isinstance(self.actions[0], tuple) and not hasattr(space, "spaces")
+        # A new seed each time, or a resumed run would replay its episodes.
+        self.seed: int | None = int(learner.rng.integers(2**31))
+        self.row, self.clock = _RESET, 0  # holding the row, not the observation, which may change
+
+    def reset(self) -> None:
+        """Begin an episode."""
+        try:
+            first = self.env.reset() if self.seed is None else self.env.reset(seed=self.seed)
+        except TypeError as error:
+            if "seed" not in str(error):
+                raise
+            raise ValueError(f"env.reset must take seed=, as in Gymnasium. {_OLD_GYM}") from error
+        if not isinstance(first, tuple) or len(first) != 2:
+            raise ValueError(
+                f"env.reset must return (state, info), got {_brief(first)}. {_OLD_GYM}"
+            )
+        self.row = self.codebook.row("the state from env.reset", first[0], self.learner)
+        self.seed, self.clock = None, 0
+        self.learner.expected = _RESET
+
+    def draw(self, limit: int) -> None:
+        """Take one step."""
+        learner = self.learner
+        if self.row == _RESET:
+            self.reset()
+        action = self.actions[learner.act(self.row)]
+        steps = learner.steps
+        outcome = self.env.step(np.array(action) if self.as_arrays else action)
+        try:
+            self.record(action, outcome)
+        except KeyboardInterrupt:
+            if learner.steps == steps:  # this sample has been paid for
+                self.record(action, outcome)
+            raise
+        self.clock += 1
+        self.row = learner.expected
+
+    def record(self, action: Any, outcome: Any) -> None:
+        """Pass on what a step returned."""
+        if len(outcome) != 5:
+            raise ValueError(
+                "env.step must return (state, reward, terminated, truncated, info), "
+                f"got {len(outcome)} values. {_OLD_GYM}"
+            )
+        following, reward, terminated, truncated, _ = outcome
+        if self.clock + 1 == self.codebook.horizon:
+            truncated = True
+        self.codebook.record(
+            self.learner, self.row, action, reward, following, terminated, truncated
+        )
+
+
+class _Log(NamedTuple):
+    """The columns of a log, each of one shape: (rows,) or (time, environments)."""
+
+    states: _Coded
+    actions: _Coded
+    rewards: _Array
+    next_states: _Coded | None
+    terminated: _Array
+    truncated: _Array
+    episode: _Coded | None
+
+
+def _read_log(
+    states: Any,
+    actions: Any,
+    rewards: Any,
+    next_states: Any,
+    terminated: Any,
+    truncated: Any,
+    episode: Any,
+) -> _Log:
+    column = _reward_column(rewards)
+    shape = column.shape
+    log = _Log(
+        states=_coded("states", states, shape),
+        actions=_coded("actions", actions, shape),
+        rewards=column,
+        next_states=None if next_states is None else _coded("next_states", next_states, shape),
+        terminated=_flags("terminated", terminated, shape),
+        truncated=_flags("truncated", truncated, shape),
+        episode=None if episode is None else _coded("episode", episode, shape),
+    )
+    if log.episode is not None:
+        log.episode.require(log.episode.present(), "must name an episode")
+    return log
+
+
+class _Streams(NamedTuple):
+    """A log's columns, flat, and ordered so that each environment's rows follow one another."""
+
+    order: _Array  # the flat place in the log of each row
+    joined: _Array  # whether a row follows the one before it in one environment
+    vector: bool  # whether environments were stepped side by side
+    state: _Array  # codes, which `following` shares
+    following: _Array | None
+    action: _Array
+    silent: _Array  # whether the reward is 0
+    terminated: _Array
+    truncated: _Array
+
+    @property
+    def done(self) -> _Array:
+        """Whether a flag ends the episode at each row."""
+        return self.terminated | self.truncated
+
+
+def _streams(log: _Log) -> _Streams:
+    """Find which rows follow which: by the log's shape, by their states, or by their episode."""
+    state, following = log.states.codes.ravel(), None
+    if log.next_states is not None:
+        codes = {_spelled(value): code for code, value in enumerate(log.states.values)}
+        shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(log.next_states.values)]
+        following = np.array(shared, np.int32)[log.next_states.codes.ravel()]
+    done = (log.terminated | log.truncated).ravel()
+    size = len(state)
+    width = log.rewards.shape[1] if log.rewards.ndim == 2 else 0
+    stride = width or int(log.episode is None)
+    if following is not None:
+        stride = _stride(state, following, done, [width, 1] if width else range(1, 257))
+    stream = np.arange(size)  # by default no row is known to follow another
+    if stride == 1 and width:  # each row of the table is a trajectory
+        stream //= width
+    elif stride:
+        stream %= stride
+    elif log.episode is not None:
+        stream = log.episode.codes.ravel().astype(np.int64)
+    in_order = not (np.diff(stream) < 0).any()
+    order = np.arange(size) if in_order else np.argsort(stream, kind="stable")
+
+    def arranged(column: _Array) -> _Array:
+        return column.ravel() if in_order else column.ravel()[order]
+
+    return _Streams(
+        order=order,
+        joined=~_run_starts(arranged(stream)),
+        vector=stride > 1,
+        state=arranged(state),
+        following=None if following is None else arranged(following),
+        action=arranged(log.actions.codes),
+        silent=arranged(log.rewards == 0),
+        terminated=arranged(log.terminated),
+        truncated=arranged(log.truncated),
+    )
+
+
+def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
+    """Find how many rows later a row's next state turns up, or return 0 if there is no telling."""
+    best, found = 0.98, 0
+    for stride in strides:
+        (rows,) = np.nonzero(~done[: max(min(len(done) - stride, 20_000), 0)])
+        if 0 < 2 * stride <= len(done) or stride == 1:
+            agreement = np.mean(following[rows] == state[rows + stride]) if len(rows) else 1.0
+            if agreement > best:
+                best, found = float(agreement), stride
+    return found
+
+
+def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
+    """Return the log-likelihood of outcomes under their frequencies in each group."""
+    cells = np.unique(groups + 1j * outcomes, return_counts=True)[1]
+    totals = np.unique(groups, return_counts=True)[1]
+    return float(cells @ np.log(cells) - totals @ np.log(totals))
+
+
+def _reset_evidence(streams: _Streams, after: _Array) -> int:
+    """Say whether the rows `after` an end are resets (1), true steps (-1), or may be either (0).
+
+    A reset leads to a start whatever its state and action. A true step is like the others of its
+    pair. Each view is scored by its likelihood, less a charge for its parameters.
+    """
+    rows = slice(min(len(after) - 1, 200_000))
+    following = np.roll(streams.state, -1) if streams.following is None else streams.following
+    pair = (streams.state * np.int64(streams.action.max() + 1) + streams.action)[rows]
+    outcome = (2.0 * np.where(streams.done, 0.25, following) + streams.silent)[rows]
+    after = after[rows]
+    if not after.any():
+        return 0
+    as_resets = _log_likelihood(pair[~after], outcome[~after])
+    as_resets += _log_likelihood(0 * pair[after], outcome[after])
+    advantage = as_resets - _log_likelihood(pair, outcome)
+    if advantage > 10 + len(np.unique(outcome[after])):
+        return 1
+    parameters = len(np.unique(pair[after] + 1j * outcome[after]))
+    one_start = (streams.state[rows][after] == streams.state[0]).all()
+    return -1 if one_start or advantage < -10 - parameters * math.log(after.sum()) else 0
+
+
+_AUTORESETS = "next_step", "same_step", "disabled"
+
+
+def _autoreset_name(mode: Any) -> Any:
+    """Read Gymnasium's ``AutoresetMode``, by itself or by its value, such as "NextStep"."""
+    name = getattr(mode, "value", mode)
+    return name.replace("Step", "_step").lower() if isinstance(name, str) else name
+
+
+def _autoreset(streams: _Streams, after: _Array, strict: bool) -> str:
+    """Tell how the environment was reset, from the rows `after` each end of an episode."""
+    if after.sum() < (1 if streams.vector else 10):
+        return "disabled"
+    (rows,) = np.nonzero(after)
+    cut = ~streams.terminated[rows - 1]
+    # Either automatic mode leaves the next state at an end equal to the state of the next row.
+    seamless = np.ones(len(rows), bool)
+    if streams.following is not None:
+        seamless = streams.following[rows - 1] == streams.state[rows]
+    if not seamless[cut].all():
+        return "disabled"
+    if streams.silent[rows].all() and not streams.done[rows].any():
+        evidence = _reset_evidence(streams, after)
+        if evidence > 0:
+            return "next_step"
+        suspect = streams.vector if streams.following is None else seamless.all()
+        if evidence == 0 and suspect and strict:
+            raise ValueError(
+                "the row after each end of an episode may be a true step, or the reset that a "
+                "Gymnasium vector environment makes by itself. Say which: autoreset="
+                '"next_step" (Gymnasium\'s default), "same_step", or "disabled" if you reset it'
+            )
+    several_states = streams.state.min() < streams.state.max()
+    enough = streams.vector or cut.sum() >= 10
+    return "same_step" if several_states and enough else "disabled"
+
+
+class _Transitions(NamedTuple):
+    """Which rows of a log are true transitions. Each array has the log's shape."""
+
+    kept: _Array
+    first: _Array  # the rows that begin an episode
+    next_states: _Coded
+    in_order: bool  # whether each next state is that of the episode's next row
+    note: str
+
+
+def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
+    """Split a log into episodes, and leave out the rows that are not whole, true transitions."""
+    streams = _streams(log)
+    size, done = len(streams.order), streams.done
+    after = streams.joined & np.roll(done, 1)
+    if autoreset is None:
+        autoreset = _autoreset(streams, after, strict)
+    elif autoreset == "next_step" and done.sum() > 1000 * after.sum() + 1:
+        raise ValueError(
+            'autoreset="next_step" needs to know which row follows each end of an episode: pass '
+            "columns of the shape (time, environments)"
+        )
+    resets = after & (autoreset == "next_step")
+    first = np.roll(resets, 1) & streams.joined if autoreset == "next_step" else after
+    if log.episode is not None:
+        episode = log.episode.codes.ravel()[streams.order]
+        first = first | ~streams.joined | _run_starts(episode)
+    first = first & ~resets
+    linked = np.append((streams.joined & ~first)[1:], False)[:size]
+
+    if streams.following is None:
+        known, in_order = linked, True
+    else:
+        known = ~done if autoreset == "same_step" else np.ones(size, bool)
+        in_order = not (linked & ~done & (streams.following != np.roll(streams.state, -1))).any()
+    acted = log.actions.present().ravel()[streams.order]
+    kept = _whole_rows(streams, first, known, acted & ~resets) & ~resets
+
+    def in_place(column: _Array) -> _Array:
+        placed = np.empty_like(column)
+        placed[streams.order] = column
+        return placed.reshape(log.rewards.shape)
+
+    next_states = log.next_states or log.states._replace(
+        name="the state after states", codes=in_place(np.roll(streams.state, -1))
+    )
+    causes = {
+        "are resets": np.count_nonzero(resets),
+        "end an episode with no record of the next state": np.count_nonzero(~kept & ~resets),
+    }
+    note = "; ".join(f"{n:,} rows {cause}" for cause, n in causes.items() if n)
+    return _Transitions(in_place(kept), in_place(first & kept), next_states, in_order, note)
+
+
+def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) -> _Array:
+    """Choose the rows to keep where some next states are not `known`, without favouring any.
+
+    A row that terminates needs no next state. But keeping it at a time when a row that goes on
+    would be lost makes the end look likelier than it is, so there both are left out.
+    """
+    if known.all():
+        return known
+    kept = known | (streams.terminated & ~streams.truncated)
+    lost = acted & ~known & ~streams.terminated
+    if streams.vector:  # the log's end cuts every environment at once
+        last = np.append(~streams.joined[1:], True)
+        kept &= known | ~last
+        lost &= ~last
+    places = np.arange(len(first))
+    age = places - np.maximum.accumulate(np.where(first | ~streams.joined, places, 0))
+    at_limit = age == age[acted].max(initial=0)
+    if np.count_nonzero(lost & at_limit) > 1:
+        kept &= known | ~at_limit
+    others = np.count_nonzero(lost & ~at_limit & ~streams.truncated)
+    ends = np.count_nonzero(kept & streams.terminated)
+    if ends and others > 1 + ends / 100:
+        _warn(
+            f"{others:,} episodes stop early, with no record of their last next state. Leaving "
+            "those rows out makes termination look likelier than it is, which the guarantee does "
+            "not allow for. Pass next_states, or end each such episode with a row of its last state"
+        )
+    return kept
+
+
+def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
+    """Decide what the `values` in a log are: numbers below `size`, or names."""
+    if size is None:
+        return _Names(kind, _distinct_names(kind, values), math.inf)
+    numbers, _ = _read_names(kind, size, None, first)
+    names = _distinct_names(kind, values, numeric=True)
+    whole = all(isinstance(name, int | float) for name in names)
+    ids = whole and all(isinstance(name, int) and abs(name) > len(numbers) for name in names)
+    if not numbers.numbered or not names or (whole and not (ids and numbers.find(names[0]) < 0)):
+        return numbers
+    if len(names) > len(numbers):
+        raise ValueError(f"n_{kind}s is {size}, but the log has {len(names)}: {_listing(names)}")
+    if kind == "action":  # a policy must be able to name each
+        names += [f"unseen action {i + 1}" for i in range(len(numbers) - len(names))]
+    return _Names(kind, names, len(numbers))
+
+
+def _actions_taken(log: _Log, kept: _Array) -> dict[Any, list[Any]]:
+    """List the actions that the log took in each state."""
+    n_actions = len(log.actions.values)
+    taken: dict[Any, list[Any]] = {}
+    for pair in np.unique(log.states.codes[kept] * np.int64(n_actions) + log.actions.codes[kept]):
+        state, action = divmod(pair, n_actions)
+        taken.setdefault(log.states.values[state], []).append(log.actions.values[action])
+    return taken
+
+
+def _log_samples(
+    log: _Log, transitions: _Transitions, codebook: _Codebook, n_rows: int
+) -> Iterator[_Samples]:
+    """Check a log's rows as `_Codebook.record` checks one, and yield their samples in batches."""
+    labels, kept = codebook.labels, transitions.kept
+    skip, A = ~kept, len(labels.actions)
+    if not codebook.episodic:
+        _require("terminated", log.terminated, ~log.terminated, codebook.why_endless())
+    row_of = np.append(codebook.on_states(np.arange(n_rows, dtype=np.int32), -1), np.int32(-1))
+
+    def indices(column: _Coded, names: _Names, unused: _Array) -> _Array:
+        found = column.indices(names)
+        if (found[~unused] < 0).any():
+            strays = column.among((found < 0) & ~unused)
+            advice = _numbering_advice(names, strays, f"declared_{names.kind}s")
+            column.require(unused | (found >= 0), f"must be {names.description()}{advice}")
+        return found
+
+    state = row_of[indices(log.states, labels.states, skip)]
+    log.states.require(skip | (state >= 0), "must be among the declared states")
+    target = row_of[indices(transitions.next_states, labels.states, skip | log.terminated)]
+    transitions.next_states.require(
+        skip | log.terminated | (target >= 0), "must be among the declared states"
+    )
+    target[log.terminated] = _END
+    action = indices(log.actions, labels.actions, skip)
+    allowed = codebook.on_rows(codebook.available, n_rows, True)
+    log.actions.require(skip | allowed[state, action], "must be available in its state")
+    rewards = codebook.rewards("rewards", log.rewards, skip)
+
+    columns = [column.ravel() for column in (state, action, rewards, target, transitions.first)]
+    for begin in range(0, kept.size, 2**20):  # batches bound the memory, and let Ctrl-C in
+        rows = begin + np.flatnonzero(kept.ravel()[begin : begin + 2**20])
+        s, a, reward, following, first = (column[rows] for column in columns)
+        starts = _sums(s, first, n_rows)
+        yield _counted(s * A + a, following, codebook.scaled(reward), starts, A)
+
+
+# ======================================================================================
+# 14. Result, agent and files
+# ======================================================================================
 
 
 class History(NamedTuple):
@@ -2381,20 +6333,177 @@ class History(NamedTuple):
     frequencies: _Array
 
 
+class _Findings:
+    """What a learner's samples prove at one time. The dearer parts are worked out on request."""
+
+    def __init__(self, learner: _Learner) -> None:
+        self.problem, self.rule = learner.problem, learner.rule
+        self.samples, self.steps = learner.all_samples(), learner.steps
+        verdict = self.rule.prove(self.problem, self.samples, learner.course.guess)
+        self.stop = bool(verdict.stop)
+        self.progress = verdict.statistic / verdict.threshold
+        self.visits = verdict.visits
+        self.history = _logged(learner.history, self.steps, verdict) if self.steps else []
+        if isinstance(verdict, _Certificate):
+            self.certificate = verdict
+        proof = verdict if self.stop else self.certificate
+        self.claim, self.claimed = proof.claim, proof.claimed
+
+    @cached_property
+    def certificate(self) -> _Certificate:
+        """The Bernstein rule's, which stands in where another rule says nothing."""
+        return _prove(self.problem, self.samples)
+
+    def needs(self) -> _Array:
+        """List the pairs that need more samples, the neediest first."""
+        if self.stop:
+            return np.zeros(0, int)
+        wanted = _wanted(self.problem, self.samples, self.certificate)
+        missing = _shortfall(wanted, self.visits, max(self.steps / 4, 1)).ravel()
+        return np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
+
+    def policy_bounds(self, policy: _Array | None) -> Interval:
+        """Bound the values of a policy of probabilities, or of the recommended one."""
+        certificate = self.certificate
+        own = self.claim.policy[..., None] == np.arange(self.visits.shape[1])
+        policy = own if policy is None else policy
+        low, high = (_Side(self.problem, certificate.balls, x).bound(policy)[0] for x in (-1, 1))
+        proven = certificate.claim.policy[..., None] == np.arange(self.visits.shape[1])
+        if (policy == proven).all():
+            low = np.maximum(low, certificate.claim.floor)
+        return Interval(low, np.minimum(high, certificate.values.high))
+
+    def at_start(self, values: Interval) -> Interval:
+        """Bound the mean at the start of values that are bounded in each state."""
+        bottom, top = (end[0] for end in self.problem.value_range())
+        low = -_at_start(self.problem, self.samples, -values.low[0], -bottom)
+        return Interval(low, _at_start(self.problem, self.samples, values.high[0], top))
+
+    def shortage(self) -> float:
+        """Estimate by what factor the samples must grow, if their frequencies stay as they are."""
+        if self.stop or not self.steps:
+            return 1.0 if self.stop else math.inf
+        if len(self.samples.pair) > 20_000:  # a proof is dear, so trust the statistic's trend
+            return self.progress ** (-1 / self.rule.growth) if self.progress > 1e-6 else math.inf
+
+        def enough(factor: float) -> bool:
+            count, scatter, starts = self.samples.count, self.samples.scatter, self.samples.starts
+            more = self.samples._replace(
+                count=np.round(count * factor), scatter=scatter * factor, starts=starts * factor
+            )
+            return bool(self.rule.prove(self.problem, more, self.claim.policy[0]).stop)
+
+        low, high = 1.0, min(1e9, _MAX_STEPS / self.steps)
+        if not enough(high):
+            return math.inf
+        while high > 1.5 * low:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if enough(middle) else (middle, high)
+        return math.sqrt(low * high)
+
+
+def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
+    problem, visits = findings.problem, findings.visits
+    seen = findings.certificate.estimate.seen
+    untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
+    if untried.any():
+        row, action = np.argwhere(untried)[0]
+        yield (
+            f"{untried.sum():,} pairs were never tried, such as "
+            f"{codebook.labels.actions.show(action)} in {codebook.show(row)}. If they cannot be, "
+            'declare available=, or available="seen" for a log'
+        )
+    never = ~seen[: len(codebook.declared)]
+    if never.any() and problem.exhaustive:
+        yield f"{never.sum():,} states were not yet reached, such as {codebook.show(never.argmax())}"
+    elif never.any() and problem.states_listed:
+        yield (
+            f"{never.sum():,} states never occurred, such as {codebook.show(never.argmax())}. If "
+            "they cannot, or only end an episode, declare the others"
+        )
+
+
+def _terminal_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
+    moves, visits = findings.certificate.estimate.moves, findings.visits.sum(1)
+    state = moves.pair // findings.visits.shape[1]
+    leaves = _sums(state, moves.target != state, len(visits)) > 0
+    entries = _sums(moves.target + 1, moves.count * (moves.target != state), len(visits) + 1)[1:]
+    final = ~leaves & (entries >= 3) & ((visits == 0) | (visits >= 10))
+    if final.any():
+        yield (
+            f"{codebook.show(final.argmax())} is entered but never left, and may be an undeclared "
+            "terminal state. If so, mark the steps into it as terminated"
+        )
+
+
+def _penalty_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
+    samples, (low, high) = findings.samples, findings.problem.rewards
+    ordinary = samples.reward > low + (high - low) / 2
+    if not ordinary.any() or ordinary.all():
+        if np.ptp(samples.reward) < (high - low) / 50 and findings.steps >= 100:
+            yield "reward_range is far wider than the rewards seen. Narrow it, if that is true"
+    elif 0 < np.ptp(samples.reward[ordinary]) < (high - low) / 50:
+        worst = samples.reward.argmin()
+        row, action = divmod(samples.pair[worst], findings.visits.shape[1])
+        yield (
+            f"a huge penalty, {samples.reward[worst] * codebook.unit + codebook.shift:g} for "
+            f"{codebook.labels.actions.show(action)} in {codebook.show(row)}, widens every bound. "
+            "If it marks a forbidden action, make that unavailable, and narrow reward_range"
+        )
+
+
+def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
+    problem, certificate, claim = findings.problem, findings.certificate, findings.claim
+    if problem.epsilon:
+        return
+    own = claim.policy[..., None] == np.arange(problem.available.shape[1])
+    if (bernstein := certificate.bernstein) is not None:
+        model, gaps, doubts = bernstein.model, *np.full((2, *own.shape), np.inf)
+        pairs = 0, model.states[model.rival_nodes], model.rivals % own.shape[2]
+        gaps[pairs], doubts[pairs] = model.gaps, bernstein.last.slack
+    else:
+        low, high = (np.nan_to_num(end, neginf=-1e9) for end in certificate.q)
+        gaps = abs(((low + high) * own).sum(2, keepdims=True) - low - high) / 2
+        doubts = np.where(problem.available & ~own, high - low, np.inf)
+    spread = np.ptp(findings.samples.reward) or 1.0
+    tied = (gaps < doubts / 2) & (doubts < 0.2 * spread) & ~claim.decided[..., None]
+    if tied.any():
+        step, row, action = np.unravel_index(np.where(tied, doubts, np.inf).argmin(), tied.shape)
+        yield (
+            f"{codebook.labels.actions.show(action)} is likely tied with the best in "
+            f"{codebook.show(row)}{f' at step {step}' * bool(problem.horizon)}, and no sample can "
+            "settle a tie. Use epsilon > 0"
+        )
+
+
+def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    # Without the inner rounding, the allowance for rounding would show as one more unit.
+    return f"{direction(round(value * 10.0**digits, 7)) / 10.0**digits:.{max(digits, 0)}f}"
+
+
+def _shown(low: float, high: float) -> str:
+    """Print an interval to about three digits of its width, rounding outwards."""
+    width = high - low if 0 < high - low < math.inf else 1.0
+    digits = min(2 - math.floor(math.log10(width)), 12)
+    return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What the samples prove, with probability at least 1 - delta.
+    """What the samples prove, all at once, with probability at least 1 - delta.
 
-    The claims cover the states in ``agent.states``: those declared, or those that a run on an `MDP`
-    can reach. Short of its stop the paper's rule proves nothing, so `loss_bound`, `undecided` and
-    `needs_data` then come from the Bernstein rule, which has a chance delta of its own to err.
+    The paper's rule proves only its stop. Under it the intervals, and short of a stop all other
+    claims, come from the Bernstein rule, which has a chance delta of its own to err.
 
-    Arrays are indexed by state and action, from 0. If a Gymnasium space starts elsewhere, index 0
-    is its first element; states and actions that appear as values are always the user's own.
+    Arrays are indexed by position in `states` and `actions`. States and actions that appear as
+    values are the user's own. With a horizon, the policy and the bounds on values have a leading
+    axis of steps, and the claims hold at every step.
 
     Attributes
     ----------
-    policy : ndarray of int, shape (S,)
+    policy : ndarray, shape (S,)
         The best action in each state. Where nothing was observed it is only a placeholder.
     steps : int
     stopped : bool
@@ -2402,21 +6511,26 @@ class Result:
         `unseen` and epsilon is 0: whether each seen state's action maximises Q*, which leaves a
         loss of up to `loss_bound` from what the policy does in the others.
     reason : str
-        Why, or why not.
+        Why, or why not, and what is claimed.
     loss_bound : float
-        A bound on V* - V(policy) in every state but the `unseen`, in the rewards' units.
-    undecided : ndarray of int
+        A bound on V* - V(policy), in the rewards' units: at the start if that is the objective,
+        and else in every state but the `unseen` and the `left_out`.
+    undecided : ndarray
         The states whose action is not proven optimal.
-    unseen : ndarray of int
-        The states of which nothing is claimed, because they never occurred.
-    needs_data : ndarray of int, shape (n, 2)
+    unseen : ndarray
+        The states of which no loss is claimed, because they never occurred.
+    left_out : ndarray
+        The states of which nothing is claimed, because they cannot occur: they are terminal, out
+        of reach of the given start, or not among those declared.
+    needs_data : ndarray, shape (n, 2)
         (state, action) pairs that need more samples, the neediest first. Empty if stopped.
     visits : ndarray of int, shape (S, A)
-    counts : ndarray of int, shape (S, A, S)
-        The observed transitions, but for those that ended an episode.
-    history : History
+    states, actions : ndarray
+        The name of each index.
     agent : Agent
         The learner, which can be saved, or passed to `resume`.
+    note : str
+        Which rows of a log were not used, and why.
     """
 
     policy: _Array
@@ -2426,124 +6540,387 @@ class Result:
     loss_bound: float
     undecided: _Array
     unseen: _Array
+    left_out: _Array
     needs_data: _Array
     visits: _Array
-    counts: _Array
-    history: History
-    agent: "Agent"
-    _rewards: _Array
+    states: _Array
+    actions: _Array
+    agent: Any
+    _findings: _Findings
+    _codebook: _Codebook
+    note: str = ""
+
+    @cached_property
+    def history(self) -> History:
+        """The checks of the stopping rule."""
+        checks = self._findings.history
+        shape = len(checks), *self._findings.visits.shape
+        frequencies = np.reshape([check.frequencies for check in checks], shape)
+        return History(
+            t=np.array([check.t for check in checks], np.int64),
+            statistic=np.array([check.statistic for check in checks], float),
+            threshold=np.array([check.threshold for check in checks], float),
+            frequencies=self._codebook.on_states(frequencies, axis=1),
+        )
+
+    @cached_property
+    def counts(self) -> _Array:
+        """The observed transitions, shaped (S, A, S), but for those that ended an episode."""
+        S, A = self.visits.shape
+        _require_dense("result.counts", S, A)
+        samples, index = self._findings.samples, np.array(self._codebook.declared)
+        pair, target, _, count, *_ = samples.take(samples.target != _END)
+        cells = (index[pair // A] * A + pair % A) * S + index[target]
+        return _sums(cells, count, S * A * S).reshape(S, A, S).astype(np.int64)
 
     @cached_property
     def model(self) -> MDP:
-        """The empirical MDP. An untried pair pays the lowest reward, and leads anywhere."""
-        S, agent = len(self.policy), self.agent
-        # The end of an episode is recorded as a self-loop that terminates.
-        ends = (self.visits - self.counts.sum(-1))[..., None] * np.eye(S)[:, None]
-        counts = self.counts + ends + ((self.visits == 0) & agent.available)[..., None]
-        model = MDP(
-            _normalised(counts),
-            self._rewards,
-            agent.gamma,
-            reward_range=agent._scale,
-            terminated=_ratio(ends, counts) if agent.episodic else None,
+        """The empirical MDP.
+
+        An untried pair pays the lowest reward. It leads anywhere or, in a model too large for
+        that, stays put. The end of an episode is a self-loop that terminates.
+        """
+        return _empirical_mdp(self._findings, self._codebook)
+
+    @cached_property
+    def value_bounds(self) -> Interval:
+        """The bounds (low, high) on V*, each of shape (S,)."""
+        return self._outward(self._findings.certificate.values)
+
+    @cached_property
+    def q_bounds(self) -> Interval:
+        """The bounds (low, high) on Q*, each of shape (S, A); ``-inf`` where unavailable."""
+        bounds = self._outward(self._findings.certificate.q)
+        return Interval(*(np.where(self._codebook.available, end, -np.inf) for end in bounds))
+
+    @cached_property
+    def start_bounds(self) -> Interval | None:
+        """The bounds (low, high) on V* at the start, if it was declared or is the objective."""
+        problem = self._findings.problem
+        if problem.start is None and not problem.learns_start:
+            return None
+        return self._at_start(self._findings.certificate.values)
+
+    @cached_property
+    def steps_needed(self) -> float:
+        """A rough estimate of the steps in all that a stop needs, at today's mix of pairs.
+
+        It is ``inf`` if more of the same would not do. It is no bound.
+        """
+        shortage = self._findings.shortage()
+        return self.steps * shortage if shortage < math.inf else math.inf
+
+    @cached_property
+    def obstacles(self) -> list[str]:
+        """What seems to hold a stop back, besides too few samples. These are guesses."""
+        if self.stopped or not self.steps:
+            return []
+        finders = _terminal_obstacle, _penalty_obstacle, _tie_obstacle, _untried_obstacle
+        return [text for find in finders for text in find(self._findings, self._codebook)]
+
+    def _outward(self, bounds: Interval) -> Interval:
+        """Put bounds over steps and rows in the user's terms. Other states get the widest."""
+        codebook, problem = self._codebook, self._findings.problem
+        low, high = problem.default_range()
+        if problem.episodic:  # a terminal state is worth 0
+            low, high = np.minimum(low, 0), np.maximum(high, 0)
+        axes = (-1,) + (1,) * (bounds.low.ndim - 2)
+        ends = [
+            _outward(codebook.on_states(end, widest.reshape(axes), axis=1), problem.horizon)
+            for end, widest in zip(bounds, (low, high), strict=True)
+        ]
+        return codebook.unscaled(Interval(*ends))
+
+    def _at_start(self, values: Interval) -> Interval:
+        return Interval(*map(float, self._codebook.unscaled(self._findings.at_start(values))))
+
+    def evaluate(self, policy: Any = None, *, at_start: bool = False) -> Interval:
+        """Bound the values of any policy, even one chosen after looking at the data.
+
+        Parameters
+        ----------
+        policy : array_like, dict or callable, optional
+            As for `evaluate_policy`; by default the result's own. Where a dict leaves a state
+            out, the bounds hold whatever is done there.
+        at_start : bool
+            Bound the value at the start alone, which must be declared or be the objective.
+
+        Returns
+        -------
+        Interval
+            Two arrays of shape (S,), or two numbers.
+        """
+        findings, codebook = self._findings, self._codebook
+        if at_start and self.start_bounds is None:
+            raise ValueError('at_start needs a start: pass start= or objective="start" to learn')
+        if policy is not None:
+            table = _read_policy(policy, codebook.labels, findings.problem.n_steps)
+            never_acts = ~codebook.on_states(np.ones(len(findings.visits), bool), False)
+            _require_allowed(table, codebook.available | never_acts[:, None], codebook.labels)
+            policy = codebook.on_rows(table.swapaxes(0, 1), len(findings.visits)).swapaxes(0, 1)
+        bounds = findings.policy_bounds(policy)
+        return self._at_start(bounds) if at_start else self._outward(bounds)
+
+    def action(self, state: Any, step: int = 0) -> Any:
+        """Look up the recommended action.
+
+        Parameters
+        ----------
+        state : state
+        step : int
+            The steps already taken, if there is a horizon.
+
+        Returns
+        -------
+        action
+        """
+        index = self._codebook.labels.states.index("state", state)
+        return _plain(_at_step(self.policy, self._codebook.horizon, step)[index])
+
+    def table(self, step: int = 0) -> dict[str, _Array]:
+        """Tabulate the result, a row a state, ready for ``pandas.DataFrame``.
+
+        Parameters
+        ----------
+        step : int
+            The steps already taken, if there is a horizon.
+
+        Returns
+        -------
+        dict of ndarray
+            The columns "state", "action", "low" and "high" (which bound V*), "decided" (whether
+            the action is proven optimal) and "visits".
+        """
+        horizon = self._codebook.horizon
+        pick = partial(_at_step, horizon=horizon, step=step)
+        decided = self._codebook.on_states(self._findings.claim.decided, False, axis=1)
+        return {
+            "state": self.states,
+            "action": pick(self.policy),
+            "low": pick(self.value_bounds.low),
+            "high": pick(self.value_bounds.high),
+            "decided": pick(_outward(decided, horizon)),
+            "visits": self.visits.sum(1),
+        }
+
+    def _headline(self) -> str:
+        verdict = "Stopped" if self.stopped else "Not stopped"
+        return f"{verdict} after {self.steps:,} steps: {self.reason}."
+
+    def _summary(self) -> list[tuple[str, str]]:
+        """List what is printed under the headline, but for the policy."""
+        agent, loss = self.agent, self.loss_bound
+        digits = 3 - math.floor(math.log10(loss)) if 0 < loss < math.inf else 0
+        where = " at the start" if agent.objective == "start" else ""
+        lines = [
+            ("rule", f"{agent.rule}, delta = {agent.delta:g}, epsilon = {agent.epsilon:g}"),
+            ("loss bound", f"{float(_rounded(loss, min(digits, 300), math.ceil)):.4g}{where}"),
+            ("best value", self._best_value()),
+            ("undecided", _listing(self.undecided)),
+            ("unseen", _listing(self.unseen)),
+            ("left out", _listing(self.left_out)),
+            ("not used", self.note),
+            ("needs data", _listing([tuple(map(_plain, x)) for x in self.needs_data[:4].tolist()])),
+            ("estimate", self._estimate()),
+            *(("held back", obstacle) for obstacle in self.obstacles),
+        ]
+        return [(name, text) for name, text in lines if text]
+
+    def _best_value(self) -> str:
+        if self.start_bounds is not None:
+            return f"{_shown(*self.start_bounds)} at the start"
+        table = self.table()
+        return ", ".join(
+            f"{_shown(table['low'][i], table['high'][i])} in {self._codebook.labels.states.show(i)}"
+            for i in self._busiest(2)
         )
-        model.first_state, model.first_action = agent.first_state, agent.first_action
-        return model
+
+    def _busiest(self, n: int) -> _Array:
+        """Return the indices of the most visited states, in order."""
+        declared = np.array(self._codebook.declared, int)
+        return np.sort(declared[np.argsort(-self.visits[declared].sum(1), kind="stable")[:n]])
+
+    def _estimate(self) -> str:
+        if self.stopped or not self.steps:
+            return ""
+        if self.steps_needed == math.inf:
+            return "more data of the same kind would probably not reach a stop"
+        factor, total = (
+            float(f"{x:.2g}") for x in (self.steps_needed / self.steps, self.steps_needed)
+        )
+        return f"a stop may take roughly {factor:,.10g} times these data, {total:,.0f} steps in all"
 
     def __repr__(self) -> str:
-        show = partial(np.array2string, threshold=30, edgeitems=10, max_line_width=120)
-        agent = self.agent
-        lines = {
-            "rule": f"{agent.rule}, delta = {agent.delta:g}, epsilon = {agent.epsilon:g}",
-            "policy": show(self.policy),
-            "loss bound": f"{self.loss_bound:.4g}",
-            "undecided": show(self.undecided) if len(self.undecided) else "",
-            "unseen": show(self.unseen) if len(self.unseen) else "",
-            "needs data": " ".join(f"({s}, {a})" for s, a in self.needs_data[:5]),
+        policy = self.policy[0] if self._codebook.horizon else self.policy
+        if np.array_equal(self.states, np.arange(len(policy))) and policy.dtype.kind == "i":
+            shown = np.array2string(policy, threshold=30, edgeitems=10, max_line_width=120)
+        else:
+            pairs = [f"{_brief(self.states[i])}: {_brief(policy[i])}" for i in self._busiest(6)]
+            shown = "{" + ", ".join(pairs + ["..."] * (len(pairs) < len(policy))) + "}"
+        rule, *others = self._summary()
+        lines = rule, ("policy", shown + " at step 0" * bool(self._codebook.horizon)), *others
+        return "\n".join([self._headline(), *(f"  {name:<11}{text}" for name, text in lines)])
+
+    def _repr_html_(self) -> str:
+        table = {name: column[self._codebook.declared] for name, column in self.table().items()}
+        intervals = zip(table.pop("low"), table.pop("high"), strict=True)
+        step = " at step 0" if self._codebook.horizon else ""
+        columns = {
+            "state": table["state"],
+            f"action{step}": table["action"],
+            "best value": np.array([_shown(low, high) for low, high in intervals]),
+            "decided": np.where(table["decided"], "yes", "no"),
+            "visits": np.array([f"{n:,}" for n in table["visits"]]),
         }
-        head = f"{'Stopped' if self.stopped else 'Not stopped'} after {self.steps:,} steps"
-        body = [f"  {name:<11}{text}" for name, text in lines.items() if text]
-        return "\n".join([f"{head}: {self.reason}.", *body])
+        notes = [f"{name}: {text}" for name, text in self._summary() if name != "undecided"]
+        return _html(self._headline(), columns, notes)
 
     def plot(self) -> Any:
-        """Plot the statistic against the threshold, and the visit frequencies.
+        """Plot the statistic, the visit frequencies, and the intervals on V* as they close.
 
         Returns
         -------
         ndarray of two matplotlib.axes.Axes
+            The first two panels. All three are in ``axes[0].figure.axes``.
         """
         import matplotlib.pyplot as plt
 
-        t, statistic, threshold, frequencies = self.history
-        _, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-        axes[0].plot(t, np.where(statistic > 0, statistic, np.nan), label="statistic")
-        axes[0].plot(t, threshold, "k--", label="threshold")
+        _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+        t, statistic, threshold, _ = self.history
+        marker = "o" if len(t) == 1 else ""
+        axes[0].plot(
+            t, np.where(statistic > 0, statistic, np.nan), label="statistic", marker=marker
+        )
+        axes[0].plot(t, threshold, "k--", label="threshold", marker=marker)
         axes[0].set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
         axes[0].legend()
-        shares = frequencies[:, self.visits > 0]
-        axes[1].plot(t, np.where(shares > 0, shares, np.nan), linewidth=0.8)
-        axes[1].set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
-        return axes
+        self._plot_shares(axes[1], marker)
+        self._plot_intervals(axes[2])
+        return axes[:2]
+
+    def _plot_shares(self, axes: Any, marker: str) -> None:
+        t, _, _, frequencies = self.history
+        order = np.argsort(-self.visits, None, "stable")[: min(np.count_nonzero(self.visits), 200)]
+        for rank, pair in enumerate(order):
+            state, action = np.unravel_index(pair, self.visits.shape)
+            label = _plot_label(f"({self.states[state]}, {self.actions[action]})")
+            style = {"label": label} if rank < 8 else {"color": "0.8", "zorder": 1}
+            shares = frequencies[:, state, action]
+            axes.plot(t, np.where(shares > 0, shares, np.nan), linewidth=1, marker=marker, **style)
+        axes.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
+        if len(order):
+            axes.legend(
+                title="(state, action)", fontsize="x-small", title_fontsize="small", ncols=2
+            )
+
+    def _plot_intervals(self, axes: Any) -> None:
+        codebook = self._codebook
+        checks = [check for check in self._findings.history if not np.isnan(check.values).all()]
+        if len(checks) < 2:  # there is no course to show, as for a log
+            table, shown = self.table(), self._busiest(20)
+            labels = [_plot_label(str(state)) for state in self.states[shown]]
+            axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
+            axes.set_xticks(range(len(shown)), labels, rotation=90 * (len("".join(labels)) > 40))
+            axes.set(title="Interval on V*", xlabel="state")
+            return
+        values = codebook.on_states(np.array([check.values for check in checks]), np.nan, axis=2)
+        low, high = codebook.unscaled(Interval(*values.swapaxes(0, 1)))
+        for i in self._busiest(4):
+            label = _plot_label(f"state {self.states[i]}")
+            axes.fill_between([x.t for x in checks], low[:, i], high[:, i], alpha=0.3, label=label)
+        axes.set(title="Interval on V*", xlabel="steps", xscale="log")
+        axes.legend(fontsize="small")
 
 
-class _Memory(NamedTuple):
-    """All that an agent has learnt, over its declared states. It is replaced, never changed."""
-
-    tally: _Array
-    seen: _Array  # which states have occurred
-    stale: _Array  # the visits when a new state last appeared
-    starts: _Array  # how often each state followed a reset
-    guess: _Array  # the best policy at the paper's rule's last check
-    oracle: _Array  # the policy that the last update aimed at
-    oracle_sum: _Array  # its sum over the time steps before that update
-    behaviour: _Array  # the policy being played
-    steps: int = 0  # in the tally
-    expected: int = -1  # the state that continues the trajectory
-    updated: int = 0  # the step of the last update
-    due: int = 1  # the step of the next one
-    tried: int = 0  # the number of pairs tried at the last update
-    discovered: int = 0  # the step of the last update that found that number higher
-    done: bool = False
-    exhaustive: bool = False  # whether every declared state is known to occur
+def _plot_label(text: str) -> str:
+    return text.replace("$", r"\$")  # which would start a formula
 
 
-def _merged(memory: _Memory, batch: _Array) -> _Memory:
-    """Add `memory`'s tally into `batch`, and return a memory that holds the sum."""
-    batch = np.ascontiguousarray(batch, float)
-    steps = _merge(memory.tally.reshape(3, -1), batch.reshape(3, -1))
-    return memory._replace(tally=batch, steps=memory.steps + steps)
+def _empirical_mdp(findings: _Findings, codebook: _Codebook) -> MDP:
+    """Build `Result.model`."""
+    S, A = codebook.labels.shape
+    estimate, index = _estimate(findings.problem, findings.samples), np.array(codebook.declared)
+    moves = estimate.moves
+    state, ends = index[moves.pair // A], moves.target == _END
+    untried = np.flatnonzero(codebook.available & (codebook.on_states(estimate.visits) == 0))
+    width = S if len(untried) * S <= _MAX_DENSE else 1
+    anywhere = np.tile(np.arange(S), len(untried)) if width == S else untried // A
+    pair = np.concatenate([state * A + moves.pair % A, np.repeat(untried, width)])
+    following = np.concatenate([np.where(ends, state, index[moves.target]), anywhere])
+    chances = np.concatenate([estimate.frequencies, np.full(len(anywhere), 1 / width)])
+    low, high = codebook.reward_range
+    if codebook.episodic:
+        low, high = min(low, 0), max(high, 0)
+    means = np.where(estimate.visits > 0, estimate.rewards * codebook.unit + codebook.shift, low)
+    rewards = np.clip(codebook.on_states(means, low), low, high).take(pair)
+    ends = np.pad(ends, (0, len(anywhere)))
+    model = MDP._from_draft(
+        _draft(codebook.labels, pair, following, chances, rewards, ends),
+        findings.problem.gamma,
+        bernoulli=True,
+        reward_range=(low, high),
+        horizon=codebook.horizon,
+    )
+    model.episodic = codebook.episodic
+    return model
 
 
-def _exploration(exploration: Any, m: Any, rule: str, n_states: int) -> float:
-    """Return the exponent of the forced exploration rate."""
-    if exploration is None:
-        exploration = "communicating" if rule == "paper" or m is not None else "ergodic"
-    m = max(n_states - 1, 1) if m is None else _whole("m", m)
-    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
-    if isinstance(exploration, str):
-        return rates[_option("exploration", exploration, *rates)]
-    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
+def _reason(findings: _Findings, codebook: _Codebook, epsilon: float) -> str:
+    """Say what is claimed, or what is not yet."""
+    problem, n_declared = findings.problem, len(codebook.declared)
+    claim = f"within {epsilon:g} of optimal" if epsilon else "optimal"
+    if problem.objective == "start":
+        claim += " at the start"
+    if not problem.actions_listed:
+        claim += ", among the actions in the log"
+    if not findings.stop:
+        return f"{findings.rule.title} does not yet prove the policy {claim}"
+    if problem.objective == "start":
+        return f"the policy is {claim}"
+    comma = "" if problem.actions_listed else ","
+    if not findings.claimed.all() and not findings.claim.decided.all():
+        subject = "the policy is" if epsilon else "its actions are"
+        return f"{subject} {claim}{comma} in the states seen, and nothing is claimed of any other"
+    if n_declared < len(codebook.labels.states):
+        return f"the policy is {claim}{comma} in the {n_declared} states that occur"
+    return f"the policy is {claim}"
 
 
-@contextlib.contextmanager
-def _archive(path: str | os.PathLike[str], what: str) -> Iterator[Any]:
-    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                if sum(entry.file_size for entry in cast(Any, arrays.zip).infolist()) > 2**32:
-                    raise ValueError("it unpacks to more than 4 GiB")
-                yield arrays
-        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
-            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
-
-
-def _logged(history: list[tuple[Any, ...]], memory: _Memory, test: _Rule) -> list[tuple[Any, ...]]:
-    """Return the history with this check last, and its length still logarithmic."""
-    t, last = memory.steps, [row[0] for row in history[-2:]]
-    if t in last or (len(last) == 2 and last[1] < 1.01 * last[0]):
-        history = history[:-1]
-    return [*history, (t, test.statistic, test.threshold, memory.tally[0].sum(-1) / t)]
+def _result(agent: "Agent") -> Result:
+    """Put what an agent's samples prove in the user's names and units."""
+    codebook = agent.codebook
+    if len(codebook.labels.states) < codebook.labels.states.room:
+        codebook = copy.deepcopy(codebook)  # the agent's may yet grow
+    with codebook.explaining():
+        findings = _Findings(agent.learner)
+    claim, (states, actions) = findings.claim, codebook.labels
+    placeholders = codebook.available.argmax(1)[:, None]
+    policy = _outward(codebook.on_states(claim.policy, placeholders, axis=1), codebook.horizon)
+    rows, columns = np.divmod(findings.needs(), len(actions))
+    named = rows < len(codebook.declared)
+    needy = (
+        states.array[np.array(codebook.declared, int)[rows[named]]],
+        actions.array[columns[named]],
+    )
+    if any(names.dtype.kind != "i" for names in needy):
+        needy = needy[0].astype(object), needy[1].astype(object)
+    return Result(
+        policy=actions.array[policy],
+        steps=findings.steps,
+        stopped=findings.stop,
+        reason=_reason(findings, codebook, agent.epsilon),
+        loss_bound=claim.loss * codebook.unit,
+        undecided=codebook.names(~claim.decided.all(0)),
+        unseen=codebook.names(~findings.claimed),
+        left_out=np.delete(states.array, codebook.declared),
+        needs_data=np.column_stack(needy),
+        visits=codebook.on_states(findings.visits).astype(np.int64),
+        states=states.array,
+        actions=actions.array,
+        agent=agent,
+        _findings=findings,
+        _codebook=codebook,
+    )
 
 
 class Agent:
@@ -2551,9 +6928,11 @@ class Agent:
 
     Parameters
     ----------
-    n_states, n_actions : int
+    n_states, n_actions : int or sequence
+        How many there are, or their names. With neither `n_states` nor `states`, states are named
+        as they appear, which costs some samples.
     gamma : float
-        The discount, in [0, 1).
+        The discount, in [0, 1]. At 1 it needs a `horizon` or a `return_range`.
     delta : float
         The error probability, in (0, 1).
     rule : {"bernstein", "paper"}
@@ -2562,13 +6941,26 @@ class Agent:
     epsilon : float
         The loss that is acceptable, in the rewards' units. It must be positive if actions may
         tie. For the Bernstein rule only.
+    objective : {"all", "start"}
+        Whether `epsilon` and the loss bound speak of every state, or of the start.
+    start : state, dict, array_like or set, optional
+        A state, probabilities, or a set of states of which the worst counts. If it is the
+        objective and is omitted, it is learnt from the states that follow each episode's end.
+    horizon : int, optional
+        The steps that a return adds up. The best action then depends on the step.
     reward_range : (float, float)
         Bounds on every reward, known in advance.
-    states : array_like of int or of bool, optional
-        The only states in which an action can be asked for, as a list or a mask. Declaring them
+    return_range : (float, float), optional
+        Bounds on the discounted sum of the rewards from any step on, whatever the actions, time
+        limits aside, and for any number of steps left. They save samples. The low end may be
+        ``-inf``. The attribute of this name can be corrected later.
+    states : array_like or set, optional
+        The only states in which an action can be asked for, as names or a mask. Declaring them
         saves samples when others never occur, or only end an episode.
-    available : array_like of bool, shape (S, A), optional
-        The actions allowed in each state; all by default.
+    actions : sequence, optional
+        The actions' names.
+    available : array_like of bool of shape (S, A), list or dict, optional
+        The actions allowed in each state, as a mask or as each state's list; all by default.
     episodic : bool, optional
         Whether an episode can terminate. True by default under the Bernstein rule; False saves
         samples.
@@ -2583,33 +6975,38 @@ class Agent:
         A bound on `communication_parameter`; S - 1 by default.
     update_every : int, optional
         The steps between updates of the policy and checks of the rule. By default they grow
-        geometrically, by 1% near the stop.
+        geometrically, by 1% or 2% near the stop.
     first_state, first_action : int
         The lowest state and action numbers.
     seed : int, optional
 
     Examples
     --------
-    >>> agent = Agent(n_states=1, n_actions=2, gamma=0.5, episodic=False, seed=0)
+    >>> agent = Agent(states=["shop"], actions=["low", "high"], gamma=0.5, seed=0)
     >>> while not agent.done:
-    ...     action = agent.act(0)
-    ...     agent.observe(0, action, reward=[0.2, 0.7][action], next_state=0)
-    >>> agent.result().policy
-    array([1])
+    ...     price = agent.act("shop")
+    ...     agent.observe("shop", price, {"low": 0.2, "high": 0.7}[price], "shop")
+    >>> agent.result().action("shop")
+    'high'
     """
 
     def __init__(
         self,
-        n_states: int,
-        n_actions: int,
-        gamma: float,
+        n_states: Any = None,
+        n_actions: Any = None,
+        gamma: float | None = None,
         delta: float = 0.1,
         *,
         rule: str = "bernstein",
         epsilon: float = 0.0,
+        objective: str = "all",
+        start: Any = None,
+        horizon: int | None = None,
         reward_range: tuple[float, float] = (0, 1),
-        states: ArrayLike | None = None,
-        available: ArrayLike | None = None,
+        return_range: tuple[float, float] | None = None,
+        states: Any = None,
+        actions: Any = None,
+        available: Any = None,
         episodic: bool | None = None,
         navigation: str = "D",
         exploration: str | float | None = None,
@@ -2619,69 +7016,39 @@ class Agent:
         first_action: int = 0,
         seed: _Seed = None,
     ) -> None:
-        self.n_states, self.n_actions = _sizes(n_states, n_actions)
-        self.first_state = _whole("first_state", first_state, -_MAX_STEPS)
-        self.first_action = _whole("first_action", first_action, -_MAX_STEPS)
+        if n_actions is None and actions is None:
+            raise ValueError("an Agent needs n_actions, or the names in actions=[...]")
+        state_names, subset = _read_names("state", n_states, states, first_state)
+        action_names, _ = _read_names("action", n_actions, actions, first_action)
+        labels = _Labels(state_names, action_names)
+        S, A = _sizes(max(len(state_names), 1), len(action_names))
         self.gamma, self.delta = _discount(gamma), _confidence(delta)
         self.rule = _option("rule", rule, *_RULES)
-        self.epsilon = _real(
-            "epsilon", epsilon, "finite and not negative", lambda x: 0 <= x < np.inf
-        )
-        self.episodic = rule == "bernstein" if episodic is None else bool(episodic)
-        self.reward_range = low, high = _interval(reward_range)
-        self._scale = (min(low, 0), max(high, 0)) if self.episodic else (low, high)
-        self._declare(states, available)
+        self.epsilon = _tolerance(epsilon)
+        self.objective = _option("objective", objective, "all", "start")
+        self.start = None if start is None else _read_objective_start(start, state_names)
+        self.horizon = _read_horizon(horizon, S * A)
+        self.reward_range = _read_reward_range(reward_range)
+        self._return_range = _read_return_range(return_range)
+        self.episodic = _RULES[rule].general if episodic is None else bool(episodic)
         self.navigation = _option("navigation", navigation, *_NAVIGATIONS)
-        self.exploration = _exploration(exploration, m, rule, len(self.states))
         self.update_every = None if update_every is None else _whole("update_every", update_every)
-        if rule == "paper" and (self.epsilon or self.episodic or not self._allowed.all()):
-            raise ValueError(
-                "the paper's rule has no guarantee with epsilon > 0, with episodes that terminate "
-                'or with unavailable actions. Use rule="bernstein"'
-            )
-        self._rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
-        self._history: list[tuple[Any, ...]] = []
-        self._pending: list[tuple[int, int, float, int, bool]] = []
-        (S, A), self._uniform = self._allowed.shape, self._as_policy(1.0 * self._allowed)
-        self._memory = _Memory(
-            tally=np.zeros((3, S, A, S + 1)),
-            seen=np.zeros(S, bool),
-            stale=np.zeros((S, A)),
-            starts=np.zeros(S),
-            guess=np.zeros(S, np.int64),
-            oracle=self._uniform,
-            oracle_sum=np.zeros((S, A)),
-            behaviour=self._uniform,
-            due=self.update_every or S * A,
-            done=self._trivial,
+        self.codebook = _Codebook(
+            labels,
+            _read_subset("states", subset, state_names),
+            available,
+            self.reward_range,
+            self.gamma,
+            self.horizon,
+            self.episodic,
+            _RULES[rule],
         )
-        self._choices: tuple[_Array | None, list[list[float]]] = None, []
-
-    def _declare(self, states: ArrayLike | None, available: ArrayLike | None) -> None:
-        """Set the states and actions that can occur. The memory covers only those states."""
-        S, A = self.n_states, self.n_actions
-        rows = np.arange(S)
-        if states is not None:
-            listed: Any = list(states) if isinstance(states, set | frozenset) else states
-            column = _floats("states", _column("states", listed))
-            if len(column) and np.asarray(listed).dtype == bool:
-                if len(column) != S:
-                    raise ValueError(f"states, as a mask, must have {S} entries, got {len(column)}")
-                column = np.flatnonzero(column) + self.first_state
-            rows = np.unique(_indices("states", column, self.first_state, S))
-        mask = np.ones((S, A)) if available is None else _pair_table("available", available, (S, A))
-        self.states, self.available = rows + self.first_state, mask > 0
-        self._rows, self._allowed = rows, self.available[rows]
-        if not len(rows):
-            raise ValueError("states must list at least one state, got none")
-        if not (some := self._allowed.any(1)).all():
-            raise ValueError(f"available leaves no action in state {self.states[some.argmin()]}")
-        self._trivial = bool(self._allowed.sum() == len(rows))  # there is no choice to make
-        self._row_of = {state: row for row, state in enumerate(self.states.tolist())}
-        self._actions_of = [
-            {a + self.first_action: a for a in np.flatnonzero(row).tolist()}
-            for row in self._allowed
-        ]
+        self.exploration = _read_exploration(exploration, m, _RULES[rule], self.codebook.n_rows)
+        rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
+        self.learner = _Learner(
+            _problem_of(self), _RULES[rule], navigation, self.exploration, self.update_every, rng
+        )
+        self._asked: tuple[Any, int] = None, 0  # the last state passed to `act`, and its row
 
     def __repr__(self) -> str:
         return f"Agent(rule={self.rule!r}, steps={self.steps:,}, done={self.done})"
@@ -2689,38 +7056,75 @@ class Agent:
     @property
     def steps(self) -> int:
         """The number of transitions observed."""
-        return self._memory.steps + len(self._pending)
+        return self.learner.steps
 
     @property
     def done(self) -> bool:
         """Whether the stopping rule held when it was last checked."""
-        return self._memory.done
+        return self.learner.course.done
 
-    def act(self, state: int) -> int:
-        """Choose an action.
+    @property
+    def n_states(self) -> int:
+        """The number of states that have a name."""
+        return len(self.codebook.labels.states)
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions."""
+        return len(self.codebook.labels.actions)
+
+    @property
+    def first_state(self) -> int:
+        """The number of the state with index 0."""
+        return self.codebook.labels.states.first
+
+    @property
+    def first_action(self) -> int:
+        """The number of the action with index 0."""
+        return self.codebook.labels.actions.first
+
+    @property
+    def states(self) -> _Array:
+        """The states in which an action can be asked for."""
+        return self.codebook.labels.states.array[self.codebook.declared]
+
+    @property
+    def available(self) -> _Array:
+        """The actions allowed in each state, as a mask of shape (S, A)."""
+        return self.codebook.available
+
+    @property
+    def return_range(self) -> tuple[float, float] | None:
+        """The declared bounds on returns. No sample depends on them, so they can be corrected."""
+        return self._return_range
+
+    @return_range.setter
+    def return_range(self, return_range: tuple[float, float] | None) -> None:
+        bounds = _read_return_range(return_range)
+        self.learner.restate(returns=self.codebook.scaled_returns(bounds))
+        self._return_range = bounds
+
+    def act(self, state: Any) -> Any:
+        """Choose an action to explore with.
 
         Parameters
         ----------
-        state : int
+        state : state
 
         Returns
         -------
-        int
+        action
         """
-        if self._choices[0] is not self._memory.behaviour:
-            if self.navigation == "generative":
-                raise ValueError('navigation="generative" needs an MDP, to sample any pair at will')
-            totals = self._memory.behaviour.cumsum(1)
-            self._choices = self._memory.behaviour, (totals / totals[:, -1:]).tolist()
-        chances = self._choices[1][self._row("state", state)]
-        return bisect_right(chances, self._rng.random()) + self.first_action
+        row = self.codebook.row("state", state, self.learner)
+        self._asked = state, row
+        return self.codebook.labels.actions.listed[self.learner.act(row)]
 
     def observe(
         self,
-        state: int,
-        action: int,
+        state: Any,
+        action: Any,
         reward: float,
-        next_state: int,
+        next_state: Any,
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
@@ -2728,149 +7132,26 @@ class Agent:
 
         Parameters
         ----------
-        state, action : int
+        state, action : state, action
         reward : float
-        next_state : int
-            The real next state, also if the episode was truncated.
+        next_state : state
+            The real next state, also if the episode was truncated. Anything, if it terminated.
         terminated : bool
             The episode ended, and nothing more is earned.
         truncated : bool
-            The episode was cut short from outside, as by a time limit.
+            The episode was cut short from outside, as by a time limit or the horizon.
         """
-        row, (low, high) = self._row("state", state), self.reward_range
-        try:
-            a = self._actions_of[row][action]
-        except (KeyError, TypeError):
-            a = self._look_up(
-                "action", action, self._actions_of[row], f"available in state {state}"
-            )
-        if not (isinstance(reward, (float, int)) and low <= reward <= high):
-            reward = _real("reward", reward, "a finite number", math.isfinite)
-            if not low <= reward <= high:
-                reward = float(_bounded("reward", np.array(reward), self.reward_range))
-        if self.rule == "paper" and low < reward < high:
-            raise ValueError(f"reward is {reward}, but {_BERNOULLI}")
-        if terminated not in (False, True) or (terminated and not self.episodic):
-            raise ValueError(f"terminated is {terminated!r}, but {self._termination_hint()}")
-        if truncated not in (False, True):
-            raise ValueError(f"truncated is {truncated!r}, but must be true or false")
-        if terminated:
-            _whole("next_state", next_state, self.first_state, self.first_state + self.n_states - 1)
-        outcome = len(self._rows) if terminated else self._row("next_state", next_state)
-        self._pending.append((row, a, reward, outcome, bool(truncated)))
-        if len(self._pending) >= min(self._memory.due - self._memory.steps, 2**16):
-            self._advance(self._with_pending())
-
-    def _row(self, name: str, state: Any) -> int:
-        try:
-            return self._row_of[state]
-        except (KeyError, TypeError):
-            return self._look_up(name, state, self._row_of, "among the declared states")
-
-    @staticmethod
-    def _look_up(name: str, value: Any, known: dict[int, int], where: str) -> int:
-        """Take the slow path: accept a zero-dimensional array, and explain anything else."""
-        return known[int(_real(name, value, where, known.__contains__))]
-
-    def _termination_hint(self) -> str:
-        if self.episodic:
-            return "must be true or false"
-        if self.rule == "paper":
-            return 'the paper\'s rule has no guarantee once episodes end. Use rule="bernstein"'
-        return "episodes were declared not to end, by episodic=False"
-
-    def _with_pending(self) -> _Memory:
-        """Return the memory with the pending transitions counted."""
-        if not self._pending:
-            return self._memory
-        s, a, rewards, outcomes, truncated = np.array(self._pending, float).T
-        s, a, outcomes = s.astype(int), a.astype(int), outcomes.astype(int)
-        return self._count(self._memory, s, a, rewards, outcomes, truncated > 0)
-
-    def _count(
-        self, memory: _Memory, s: _Array, a: _Array, rewards: _Array, outcomes: _Array, cut: Any
-    ) -> _Memory:
-        """Add transitions, in the order in which they happened, to `memory`."""
-        (S, A), (low, high), shape = self._allowed.shape, self._scale, memory.tally.shape
-        pairs, rewards = s * A + a, (rewards - low) / (high - low)
-        cells = pairs * (S + 1) + outcomes
-        total = partial(np.bincount, cells, minlength=S * A * (S + 1))
-        counts = total()
-        means = _ratio(total(rewards), counts)
-        means += _ratio(total(rewards - means[cells]), counts)  # undo the rounding of a long sum
-        batch = np.reshape([counts, means, total((rewards - means[cells]) ** 2)], shape)
-        # Find the last transition that showed a new state.
-        first = np.full(S + 1, len(s))
-        np.minimum.at(first, s, np.arange(len(s)))
-        np.minimum.at(first, outcomes, np.arange(len(s)))
-        if (new := (first[:S] < len(s)) & ~memory.seen).any():
-            before = np.bincount(pairs[: first[:S][new].max() + 1], minlength=S * A).reshape(S, A)
-            memory = memory._replace(seen=memory.seen | new, stale=memory.tally[0].sum(-1) + before)
-        expected = np.append(memory.expected, np.where(cut, -1, outcomes))
-        starts = memory.starts + np.bincount(s[s != expected[:-1]], minlength=S)
-        return _merged(memory._replace(starts=starts, expected=int(expected[-1])), batch)
-
-    def _advance(self, memory: _Memory) -> None:
-        """Adopt `memory`, then check the rule and choose the next policy if that is due."""
-        vars(self).update(_memory=memory, _pending=[])  # one call, so Ctrl-C cannot split it
-        if memory.steps < memory.due:
-            return
-        t, test = memory.steps, self._test(memory, self.rule)
-        self._history = _logged(self._history, memory, test)
-        # Go a small part of the way that seems to be left, and 1% near the stop.
-        left = test.threshold / max(test.statistic, 1e-9) - 1
-        # Updates of a large model are dear, and the paper's statistic grows steadily there.
-        pace = 0.25 if self.rule == "paper" and memory.tally[0].size > 10**5 else 0.02
-        length = t * min(max(pace * left, 0.01), 0.5)
-        if isinstance(test, _PaperRule):
-            memory = memory._replace(guess=test.policy)
-        else:  # this statistic jumps, and each new pair changes where to go
-            if (tried := int(np.count_nonzero(test.visits))) > memory.tried:
-                memory = memory._replace(tried=tried, discovered=t)
-            length = min(length, max(self._allowed.size, (t - memory.discovered) / 5))
-        length = self.update_every or max(int(length), 1)
-        memory = memory._replace(due=t + length, done=test.stop or self._trivial)
-        self._memory = self._navigate(memory, test, length)
-
-    def _test(self, memory: _Memory, rule: str) -> _Rule:
-        if rule == "paper":
-            generative = self.navigation == "generative"
-            return _PaperRule(memory.tally, self.gamma, self.delta, generative, memory.guess)
-        low, high = self._scale
-        return _BernsteinRule(
-            memory.tally,
-            self._allowed,
-            memory.seen | memory.exhaustive,
-            memory.tally[0].sum(-1) - memory.stale,
-            -low / (high - low) if self.episodic else None,
-            self.gamma,
-            self.delta,
-            self.epsilon / (high - low),
-        )
-
-    def _as_policy(self, weights: _Array) -> _Array:
-        """Scale weights to sum to 1 in each state, or over all pairs for a generative model."""
-        return weights / weights.sum(None if self.navigation == "generative" else 1, keepdims=True)
-
-    def _navigate(self, memory: _Memory, test: _Rule, length: int) -> _Memory:
-        """Choose the policy of the next `length` steps, by D- or C-Navigation."""
-        if self.navigation == "uniform":
-            return memory
-        weights = 1.0 * self._allowed
-        if isinstance(test, _PaperRule):
-            weights = test.weights()
-        elif self.navigation == "generative":
-            weights[test.seen] = test.demand() + 1e-9 * self._allowed[test.seen]
-        else:
-            weights[memory.seen] = test.weights(memory.tally, memory.seen, memory.starts)
-        oracle = self._as_policy(weights)
-        t = memory.steps  # each step since the last update had the old oracle policy
-        oracle_sum = memory.oracle_sum + (t - max(memory.updated, 1)) * memory.oracle
-        target, forced = oracle, t**-self.exploration
-        if self.navigation == "C":  # the Cesaro mean as it will stand in the middle of the block
-            target = self._as_policy(oracle_sum + (length + 1) / 2 * oracle)
-        behaviour = forced * self._uniform + (1 - forced) * target
-        return memory._replace(oracle=oracle, oracle_sum=oracle_sum, behaviour=behaviour, updated=t)
+        codebook, learner = self.codebook, self.learner
+        asked, row = self._asked
+        if state is not asked or state is None:  # if it is, it may have changed since `act`
+            if isinstance(state, np.ndarray | list) and _aliased(state, next_state):
+                raise ValueError(f"state and next_state are the same array: {_COPY_ADVICE}")
+            row = codebook.row("state", state, learner)
+        codebook.record(learner, row, action, reward, next_state, terminated, truncated)
+        self._asked = None, 0
+        if learner.steps >= learner.course.due:
+            with codebook.explaining():
+                learner.update()
 
     def result(self) -> Result:
         """Check the rule on every sample so far. That is valid at any time, and changes nothing.
@@ -2879,66 +7160,7 @@ class Agent:
         -------
         Result
         """
-        memory, allowed, (low, high) = self._with_pending(), self._allowed, self._scale
-        (counts, means, _), history = memory.tally, self._history
-        # Before any sample, only a state with one action is decided.
-        policy, undecided, demand = allowed.argmax(1), allowed.sum(1) > 1, 1.0 * allowed
-        stopped, loss, seen = self._trivial, 1 / (1 - self.gamma), memory.seen
-        if memory.steps and not stopped:
-            test = self._test(memory, self.rule)
-            stopped, history = test.stop, _logged(history, memory, test)
-            if isinstance(test, _PaperRule) and not stopped:  # it proves nothing; the other may
-                test = self._test(memory, "bernstein")
-            if isinstance(test, _PaperRule):
-                policy, undecided[:] = test.policy, False
-            else:
-                seen, k, loss, demand = test.seen, test.n_seen, test.loss, demand * 1e-9
-                policy[seen], undecided[seen] = test.policy[:k], ~(test.regret[:k] <= 0)
-                demand[seen] = test.demand() * (loss > 0)
-        if self._trivial or (stopped and self.rule == "paper"):
-            loss, seen = 0.0, np.ones(len(seen), bool)
-        actions, transitions = self.available.argmax(1), np.zeros((*allowed.shape, self.n_states))
-        actions[self._rows], transitions[..., self._rows] = policy, counts[..., :-1]
-        needy = np.argsort(-demand, None, "stable")[: 0 if stopped else np.count_nonzero(demand)]
-        rows, columns = np.divmod(needy, self.n_actions)
-        rewards = low + (high - low) * self._spread((_normalised(counts) * means).sum(-1))
-        return Result(
-            policy=actions + self.first_action,
-            steps=memory.steps,
-            stopped=stopped,
-            reason=self._reason(stopped, bool(seen.all())),
-            loss_bound=loss * (high - low),
-            undecided=self.states[undecided],
-            unseen=self.states[~seen],
-            needs_data=np.c_[self.states[rows], columns + self.first_action],
-            visits=self._spread(counts.sum(-1)).astype(np.int64),
-            counts=self._spread(transitions).astype(np.int64),
-            history=self._trace(history),
-            agent=self,
-            _rewards=np.clip(rewards, low, high),
-        )
-
-    def _spread(self, table: _Array) -> _Array:
-        """Give a table over the declared states a row for every state."""
-        full = np.zeros((self.n_states, *table.shape[1:]))
-        full[self._rows] = table
-        return full
-
-    def _trace(self, history: list[tuple[Any, ...]]) -> History:
-        t, statistic, threshold = (np.array([row[i] for row in history]) for i in range(3))
-        shares = [self._spread(row[3]) for row in history]
-        return History(t, statistic, threshold, np.reshape(shares, (-1, *self.available.shape)))
-
-    def _reason(self, stopped: bool, complete: bool) -> str:
-        claim = f"within {self.epsilon:g} of optimal" if self.epsilon else "optimal"
-        if not stopped:
-            rule = "the paper's rule" if self.rule == "paper" else "the Bernstein rule"
-            return f"{rule} does not yet prove the policy {claim}"
-        if not complete:
-            subject = "the policy is" if self.epsilon else "its actions are"
-            return f"{subject} {claim} in the states seen, and nothing is claimed of the others"
-        subset = len(self.states) < self.n_states
-        return f"the policy is {claim}" + subset * f" in the {len(self.states)} states that occur"
+        return _result(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to a versioned ``.npz`` file, with no pickle, wholly or not at all.
@@ -2946,28 +7168,10 @@ class Agent:
         Parameters
         ----------
         path : str or path
-            Used as given: no suffix is added.
+            Used as given: no suffix is added. A file that is there keeps its permissions, and is
+            not replaced if it is read-only.
         """
-        settings = {name: np.asarray(getattr(self, name)).tolist() for name in _SETTINGS}
-        arrays: dict[str, Any] = {
-            "mdpnas_agent": _FORMAT,
-            "settings": json.dumps(settings),
-            "generator": json.dumps(self._rng.bit_generator.state),
-            "pending": np.array(self._pending, float).reshape(-1, 5),
-            **self._memory._asdict(),
-            **self._trace(self._history)._asdict(),
-        }
-        target = os.path.realpath(path)
-        draft = f"{target}.{os.urandom(4).hex()}.tmp"
-        try:
-            with open(draft, "xb") as file:
-                np.savez_compressed(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-        finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.remove(draft)
+        _write_archive(path, _packed(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Agent":
@@ -2976,154 +7180,571 @@ class Agent:
         Parameters
         ----------
         path : str or path
+            A file of this release, or of any earlier one.
 
         Returns
         -------
         Agent
         """
         with _archive(path, "a saved agent") as saved:
-            if (version := int(saved["mdpnas_agent"])) <= _FORMAT:
-                agent = cls(**json.loads(str(saved["settings"])))
-                agent._restore(saved)
-                return agent
+            version = int(saved["mdpnas_agent"])
+            if version <= _FORMAT:
+                return _READERS[version](cls, saved)
         raise ValueError(
             f"{path} has format version {version}, from a newer mdpnas. "
             f"This one reads up to version {_FORMAT}: upgrade it"
         )
 
-    def _restore(self, saved: Any) -> None:
-        fields = []
-        for name, blank in self._memory._asdict().items():
-            value = saved[name].astype(np.asarray(blank).dtype, casting="safe")
-            if value.shape != np.shape(blank):
-                raise ValueError(f"{name} has the shape {value.shape}, not {np.shape(blank)}")
-            _require(name, value, np.isfinite(value), "must be finite")
-            fields.append(value if value.ndim else value.item())
-        self._memory = memory = _Memory(*fields)
-        if memory.tally[0].min() < 0 or memory.tally[0].sum() != memory.steps:
-            raise ValueError(f"its counts do not add up to its {memory.steps} steps")
-        self._rng.bit_generator.state = json.loads(str(saved["generator"]))
-        self._pending = [(int(s), int(a), r, int(x), bool(c)) for s, a, r, x, c in saved["pending"]]
-        self._with_pending()  # fails if the pending transitions are out of range
-        *columns, frequencies = (saved[name] for name in History._fields)
-        self._history = list(zip(*columns, frequencies[:, self._rows], strict=True))
+
+def _aliased(first: Any, second: Any) -> bool:
+    arrays = isinstance(first, np.ndarray) and isinstance(second, np.ndarray)
+    return first is second or (arrays and np.shares_memory(first, second))
+
+
+def _problem_of(agent: Agent) -> _Problem:
+    """Gather what an agent was told, in the learner's terms."""
+    codebook, start = agent.codebook, agent.start
+    (states, actions), n_rows = codebook.labels, codebook.n_rows
+    if start is not None:
+        outside = np.delete(np.arange(len(start)), codebook.declared)
+        if start[outside].any():
+            state = states.show(outside[start[outside].argmax()])
+            raise ValueError(f"start includes {state}, which is not among the states that occur")
+        start = codebook.on_rows(start, n_rows)
+    return _Problem(
+        available=codebook.on_rows(codebook.available, n_rows, True),
+        gamma=agent.gamma,
+        horizon=agent.horizon,
+        episodic=agent.episodic,
+        rewards=Interval(*map(codebook.scaled, agent.reward_range)),
+        returns=codebook.scaled_returns(agent.return_range),
+        delta=agent.delta,
+        epsilon=agent.epsilon / codebook.unit,
+        objective=agent.objective,
+        start=start,
+        generative=agent.navigation == "generative",
+        exhaustive=False,
+        states_listed=states.room < math.inf,
+        actions_listed=actions.room < math.inf,
+    )
+
+
+_FORMAT = 2  # of saved agents; docs/methods.md describes it
+_SETTINGS = (
+    "gamma delta rule epsilon objective horizon reward_range return_range episodic navigation "
+    "exploration update_every"
+).split()
+_PENDING = "state", "action", "reward", "target", "first"
+
+
+def _packed(agent: Agent) -> dict[str, Any]:
+    """List the arrays of a saved agent."""
+    learner, (states, actions) = agent.learner, agent.codebook.labels
+    settings = {name: getattr(agent, name) for name in _SETTINGS}
+    arrays = {
+        "mdpnas_agent": _FORMAT,
+        "settings": json.dumps(settings),
+        "names": json.dumps([_packed_names(states), _packed_names(actions)]),
+        "declared": np.array(agent.codebook.declared, np.int64),
+        "available": agent.available,
+        "start": np.zeros(0) if agent.start is None else agent.start,
+        "exhaustive": learner.problem.exhaustive,
+        "generator": json.dumps(learner.rng.bit_generator.state),
+        "steps": learner.counted,
+        "pending": np.array(learner.pending, float).reshape(-1, len(_PENDING)),
+        "expected": learner.expected,
+    }
+    history = {
+        name: np.array([getattr(x, name) for x in learner.history]) for name in _Check._fields
+    }
+    return arrays | learner.samples._asdict() | learner.course._asdict() | history
+
+
+def _packed_names(names: _Names) -> dict[str, Any]:
+    if names.numbered:
+        return {"first": names.first, "size": len(names), "room": names.room}
+
+    def storable(name: Any) -> bool:
+        return (
+            all(map(storable, name)) if type(name) is tuple else isinstance(name, str | int | float)
+        )
+
+    for name in itertools.filterfalse(storable, names.listed):
+        raise ValueError(
+            f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
+            "tuples of those"
+        )
+    return {"listed": names.listed, "room": names.room}
+
+
+def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
+    if "listed" in entry:
+        return _Names(kind, entry["listed"], entry["room"])
+    _require_size(f"the number of {kind}s", entry["size"], _MAX_STATES)
+    return _Names(kind, range(entry["first"], entry["first"] + entry["size"]), entry["room"])
+
+
+def _field(saved: Any, name: str, like: Any, length: int | None = None) -> Any:
+    """Read an array of the type and shape of `like`, or of the given `length`."""
+    like = np.asarray(like)
+    value = saved[name].astype(like.dtype, casting="safe")
+    shape = like.shape if length is None else (length,)
+    if value.shape != shape:
+        raise ValueError(f"{name} has the shape {value.shape}, not {shape}")
+    _require(name, value, np.isfinite(value), "must be finite")
+    return value if value.ndim else value.item()
+
+
+def _restore(learner: _Learner, saved: Any, samples: _Samples, history: Sequence[_Array]) -> None:
+    """Set what both formats hold alike, and check that the samples could be a learner's."""
+    S, A = learner.uniform.shape
+    learner.restate(exhaustive=_field(saved, "exhaustive", False))
+    learner.rng.bit_generator.state = json.loads(str(saved["generator"]))
+    blank = learner.course._asdict()
+    learner.course = _Course(**{name: _field(saved, name, blank[name]) for name in blank})
+    learner.samples, learner.counted = samples, _field(saved, "steps", 0)
+    learner.history = [_Check(int(t), *rest) for t, *rest in zip(*history, strict=True)]
+    if samples.count.sum() != learner.counted or (samples.count < 1).any():
+        raise ValueError(f"its counts do not add up to its {learner.counted} steps")
+    keys = samples.keys()
+    if (keys[1:] <= keys[:-1]).any() or samples.scatter.min(initial=0) < 0:
+        raise ValueError("its samples are out of order, or have a negative variance")
+    _require_transitions(
+        learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
+    )
+    _require("guess", learner.course.guess, np.isin(learner.course.guess, range(A)), "is no action")
+    if any(x.frequencies.shape != (S, A) or x.values.shape != (2, S) for x in learner.history):
+        raise ValueError("its history has the wrong shape")
+
+
+def _require_transitions(
+    learner: _Learner, state: _Array, action: _Array, reward: _Array, target: _Array
+) -> None:
+    problem, (S, A) = learner.problem, learner.uniform.shape
+    good = np.isin(state, range(S)) & np.isin(action, range(A))
+    good &= np.isin(target, range(_END * problem.episodic, S))
+    good &= _in_range(reward, problem.rewards)
+    if not good.all() or not problem.available[state.astype(int), action.astype(int)].all():
+        raise ValueError("it holds a transition that its settings rule out")
+
+
+def _read_format_2(cls: type[Agent], saved: Any) -> Agent:
+    states, actions = map(_unpacked_names, ("state", "action"), json.loads(str(saved["names"])))
+    declared, start = saved["declared"], saved["start"]
+    agent = cls(
+        states,
+        actions,
+        states=np.isin(range(len(states)), declared) if len(declared) < len(states) else None,
+        available=saved["available"] if len(states) else None,
+        start=np.pad(start, (0, len(states) - len(start))) if len(start) else None,
+        **json.loads(str(saved["settings"])),
+    )
+    learner = agent.learner
+    if len(saved["starts"]) > len(learner.uniform) and not learner.problem.states_listed:
+        learner.grow(len(saved["starts"]))
+    blank, length = learner.samples._asdict(), len(saved["pair"])
+    lengths = dict.fromkeys(blank, length) | {"pooled": None, "starts": None}
+    samples = _Samples(**{name: _field(saved, name, blank[name], lengths[name]) for name in blank})
+    _restore(learner, saved, samples, [saved[name] for name in _Check._fields])
+    state, action, reward, target, _ = saved["pending"].T
+    _require_transitions(learner, state, action, reward, target)
+    learner.pending = [
+        (int(s), int(a), r, int(x), bool(first)) for s, a, r, x, first in saved["pending"].tolist()
+    ]
+    learner.expected = _field(saved, "expected", 0)
+    return agent
+
+
+def _read_format_1(cls: type[Agent], saved: Any) -> Agent:
+    """Migrate a dense tally of counts, means and scatters, whose last target is the end."""
+    agent = cls(**json.loads(str(saved["settings"])))
+    learner, codebook = agent.learner, agent.codebook
+    S, A = learner.uniform.shape
+    tally = _field(saved, "tally", np.broadcast_to(0.0, (3, S, A, S + 1)))
+    counts, means, scatters = np.roll(tally, 1, -1).reshape(3, S * A, S + 1)
+    pair, column = counts.nonzero()
+    lowest = min(agent.reward_range[0], 0) if agent.episodic else agent.reward_range[0]
+    samples = _Samples(
+        pair=pair.astype(np.int32),
+        target=(column - 1).astype(np.int32),
+        reward=np.clip(means[pair, column] + codebook.scaled(lowest), *learner.problem.rewards),
+        count=counts[pair, column],
+        scatter=scatters[pair, column],
+        pooled=counts.any(1),  # the single rewards were not kept
+        starts=_field(saved, "starts", np.zeros(S)),
+    )
+    t, statistic, threshold, frequencies = (saved[name] for name in History._fields)
+    history = (
+        t,
+        statistic,
+        threshold,
+        frequencies[:, codebook.declared],
+        np.full((len(t), 2, S), np.nan),
+    )
+    _restore(learner, saved, samples, history)
+    expected = _field(saved, "expected", 0)
+    learner.expected = expected if 0 <= expected < S else _RESET
+    state, action, reward, target, cut = saved["pending"].T
+    reward, target = codebook.scaled(reward), np.where(target == S, _END, target)
+    _require_transitions(learner, state, action, reward, target)
+    for s, a, r, x, truncated in zip(state, action, reward, target, cut, strict=True):
+        learner.record(int(s), int(a), float(r), int(x), bool(truncated))
+    return agent
+
+
+_READERS = {1: _read_format_1, 2: _read_format_2}
+
+
+@contextlib.contextmanager
+def _archive(path: str | os.PathLike[str], what: str) -> Iterator[Any]:
+    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                archive = cast(zipfile.ZipFile, arrays.zip)
+                if sum(entry.file_size for entry in archive.infolist()) > 2**32:
+                    raise ValueError("it unpacks to more than 4 GiB")
+                # NumPy reads only as much as a member's head says, and may not reach its checksum.
+                if member := archive.testzip():
+                    raise ValueError(f"{member} fails its checksum")
+                yield arrays
+        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
+            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
+
+
+def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+    """Write a draft beside the file, and swap it in."""
+    target, mode = os.path.realpath(path), None
+    if os.path.exists(target):
+        mode = os.stat(target).st_mode
+        if not stat.S_ISREG(mode):
+            raise OSError(f"{path} is not a regular file, and was not replaced")
+        if not mode & 0o222 or not os.access(target, os.W_OK):
+            raise PermissionError(f"{path} is read-only, and was not replaced")
+    draft = f"{target}.{os.urandom(4).hex()}.tmp"
+    try:
+        # A private file's draft is private from the first.
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if mode else 0o666)) as file:
+            np.savez_compressed(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if mode:
+            os.chmod(draft, stat.S_IMODE(mode))
+        os.replace(draft, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)
 
 
 # ======================================================================================
-# Runs
+# 15. Runs
 # ======================================================================================
 
 
 class _Progress:
-    """One line on stderr, which appears once the work has taken two seconds."""
+    """A line on stderr once the work has taken two seconds. It never raises.
+
+    A terminal or a notebook has it rewritten twice a second. A file or a pipe gets a new one
+    every half minute.
+    """
 
     def __init__(self, enabled: bool) -> None:
-        self.due, self.width = time.monotonic() + 2 if enabled else math.inf, 0
+        self.due = time.monotonic() + 2 if enabled else math.inf
+        self.width = 0  # of the line to rewrite
 
     def show(self, describe: Callable[[], str]) -> None:
-        """Rewrite the line, twice a second at most."""
-        if time.monotonic() > self.due:
-            self.due, text = time.monotonic() + 0.5, describe()
-            self.width = max(self.width, len(text))
-            print(f"\r{text:<{self.width}}", end="", file=sys.stderr, flush=True)
+        """Write the line, if that is due."""
+        if time.monotonic() <= self.due:
+            return
+        self.due = math.inf
+        with contextlib.suppress(Exception):
+            text = describe()
+            if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
+                self.width = max(self.width, len(text))
+                self.write(f"\r{text:<{self.width}}")
+                self.due = time.monotonic() + 0.5
+            else:
+                self.write(f"{text}\n")
+                self.due = time.monotonic() + 30
+
+    def write(self, text: str) -> None:
+        """Write past the buffer of a real stream, where a failure would stay to spoil the exit."""
+        sys.stderr.flush()
+        if sys.stderr is sys.__stderr__:
+            os.write(sys.stderr.fileno(), text.encode())
+        else:
+            sys.stderr.write(text)
+            sys.stderr.flush()
 
     def close(self) -> None:
         """Erase the line."""
         if self.width:
-            print(f"\r{'':<{self.width}}\r", end="", file=sys.stderr, flush=True)
+            with contextlib.suppress(Exception):
+                self.write(f"\r{'':<{self.width}}\r")
 
 
-def _status(agent: Agent) -> str:
-    _, statistic, threshold, _ = agent._history[-1] if agent._history else (0, 0, 1, 0)
-    return (
-        f"{agent.steps:,} steps; the statistic is at {statistic / threshold:.1%} of the threshold"
-    )
+def _status(learner: _Learner) -> str:
+    last = learner.history[-1] if learner.history else None
+    share = last.statistic / last.threshold if last else 0
+    return f"{learner.steps:,} steps; the statistic is at {share:.1%} of the threshold"
 
 
-def _describe(problem: Any, rule: str, navigation: str, epsilon: float) -> dict[str, Any]:
-    """Check that a run on `problem` can end. Return what its learner may know: no P and no R."""
-    sizes = "n_states", "n_actions", "first_state", "first_action"
-    if not isinstance(problem, MDP):
-        if not (hasattr(problem, "reset") and hasattr(problem, "step")):
-            kind = type(problem).__name__
-            raise ValueError(f"problem must be an MDP, or have reset and step, got {kind}")
-        return dict(zip(sizes, _spaces(problem), strict=True))
-    if rule == "paper":
-        _paper_model(problem)
-    states = _reachable(problem, communicating=navigation != "generative")[0]
-    if not epsilon:
-        _require_unique(problem, states)
-    known = {n: getattr(problem, n) for n in (*sizes, "gamma", "reward_range", "available")}
-    return known | {
-        "states": states + problem.first_state,
-        "episodic": problem.terminated is not None,
-    }
+def _attach(error: BaseException, note: str, **attributes: Any) -> None:
+    """Hand the work done so far to whoever catches an exception."""
+    vars(error).update(attributes)
+    if note:
+        vars(error)["__notes__"] = [*getattr(error, "__notes__", []), note]
 
 
-def _simulate(agent: Agent, mdp: MDP, max_steps: int, engine: str) -> Iterator[None]:
-    """Feed the agent from a simulator, a block at a time."""
-    simulator = _Simulator(mdp, agent._rows, agent._scale, agent._rng)
-    agent._advance(agent._with_pending()._replace(exhaustive=True))
-    while True:
-        memory = agent._memory
-        steps = min(memory.due, max_steps) - memory.steps
-        if agent.navigation == "generative":
-            counts = simulator.generate(memory.behaviour, steps)
-        else:
-            limit = steps if agent.update_every else max_steps - memory.steps
-            counts = simulator.walk(memory.behaviour, steps, limit, engine)
-        if agent.rule == "bernstein":  # for steering only
-            seen = memory.seen | counts[..., :-1].any((0, 1)) | counts.any((1, 2))
-            memory = memory._replace(seen=seen, starts=memory.starts + simulator.restarts)
-        agent._advance(_merged(memory, simulator.tally(counts)))
-        yield
-
-
-def _interact(agent: Agent, env: Any) -> Iterator[None]:
-    """Feed the agent from a live environment, a step at a time."""
-    seed = int(agent._rng.integers(2**31))  # a new one each time, or a resumed run would replay
-    if not isinstance(first := env.reset(seed=seed), tuple):
-        raise ValueError(f"env.reset must return (state, info), as in Gymnasium, got {first!r}")
-    state = first[0]
-    while True:
-        action, steps = agent.act(state), agent.steps
-        next_state, reward, terminated, truncated, _ = env.step(action)
-        try:
-            agent.observe(state, action, reward, next_state, terminated, truncated)
-        except KeyboardInterrupt:
-            if agent.steps == steps:  # this sample has been paid for
-                agent.observe(state, action, reward, next_state, terminated, truncated)
-            raise
-        yield
-        state = env.reset()[0] if terminated or truncated else next_state
-
-
-def _learn(agent: Agent, problem: Any, engine: str, max_steps: Any, progress: bool) -> Result:
-    """Run the learning loop."""
-    _option("engine", engine, *_ENGINES)
-    if max_steps is None:
-        max_steps = _MAX_STEPS if isinstance(problem, MDP) else 10**8
-    max_steps = _whole("max_steps", max_steps, 0)
-    if isinstance(problem, MDP):
-        source = _simulate(agent, problem, max_steps, engine)
-    elif engine == "leap":
-        raise ValueError('engine="leap" needs an MDP: a live environment can only step')
-    else:
-        source = _interact(agent, problem)
-    line, status = _Progress(progress), partial(_status, agent)
+def _learn(agent: Agent, problem: Any, engine: str, max_steps: int, progress: bool) -> Result:
+    """Run the loop: sample, prove, steer."""
+    learner, line = agent.learner, _Progress(progress)
+    status = partial(_status, learner)
     try:
-        while not agent.done and agent.steps < max_steps:
-            next(source)
-            line.show(status)
+        source = _source(agent, problem, engine)
+        with agent.codebook.explaining():
+            while not learner.course.done and (steps := learner.steps) < max_steps:
+                if steps >= learner.course.due:
+                    learner.update()
+                else:
+                    source.draw(max_steps - steps)
+                line.show(status)
         result = agent.result()
+        learner.conclude(result.stopped)
     except BaseException as error:
         note = f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
-        vars(error).update(agent=agent, __notes__=[*getattr(error, "__notes__", []), note])
+        _attach(error, note if agent.steps else "", agent=agent)
         raise
     finally:
         line.close()
     spent = "" if result.stopped else "max_steps is spent, and "
     return replace(result, reason=spent + result.reason)
+
+
+def _source(agent: Agent, problem: Any, engine: str) -> _Simulator | _Live:
+    """Check that a run can end, and return what gives its samples."""
+    if isinstance(problem, MDP):
+        _require_stoppable(problem, agent)
+        agent.learner.restate(exhaustive=True)
+        return _Simulator(problem, agent.codebook, agent.learner, engine)
+    if engine == "leap":
+        raise ValueError('engine="leap" needs an MDP: a live environment can only step')
+    return _Live(problem, agent.codebook, agent.learner)
+
+
+def _require_stoppable(mdp: MDP, agent: Agent) -> None:
+    """Refuse a model on which the rule could never stop, or would rest on something false."""
+    states, show = np.array(agent.codebook.declared), mdp.labels.states.show
+    if agent.navigation != "generative":
+        _require_communicating(mdp, states)
+        if mdp.horizon and agent.objective == "all":
+            far = _moves_from(_adjacency(mdp), _start_law(mdp) > 0)[states] >= mdp.horizon
+            if far.any():
+                raise ValueError(
+                    f"no episode can act in {show(states[far.argmax()])} within the horizon. Use "
+                    'objective="start", or navigation="generative"'
+                )
+    if agent.return_range is not None:
+        _require_return_range(mdp, agent.codebook, agent.return_range)
+    if mdp.gamma == 1 and not mdp.horizon:
+        _require_no_idling(mdp, agent, states)
+    if not agent.epsilon:
+        _require_unique(mdp, states)
+
+
+def _require_return_range(mdp: MDP, codebook: _Codebook, return_range: _Range) -> None:
+    law = _declared_outcomes(mdp, codebook)
+    if mdp.bernoulli:
+        low, high = mdp.reward_range
+        possible = np.column_stack([law.reward < high, law.reward > low])
+        entry, end = possible.nonzero()
+        law = law.take(entry)._replace(reward=np.where(end, high, low))
+    moves = law.pair // mdp.n_actions, law.target, law.reward
+    row = _return_outside(*moves, mdp.gamma, mdp.horizon, return_range)
+    if row is not None:
+        advice = ". Where costs can add up without end, its low end is -inf" * (mdp.gamma == 1)
+        raise ValueError(
+            f"the model contradicts return_range={return_range}: some actions and outcomes from "
+            f"{codebook.show(row)} have a return outside it{advice * (not mdp.horizon)}"
+        )
+
+
+def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
+    """At gamma = 1, no data can rule out that idling for ever leaks to the best return."""
+    values = _solve_undiscounted(mdp).values
+    idle = _idle_pairs(mdp.dynamics).any(1)[states]
+    if not idle.any():
+        return
+    _, highest = cast(_Range, agent.return_range)
+    excess = _solve_undiscounted(mdp, resting=highest).values - values
+    if agent.objective == "start":
+        start = cast(_Array, agent.start)
+        excess = excess[start] if start.dtype == bool else excess @ start
+    else:
+        excess = excess[states]
+    if excess.max() >= agent.epsilon:
+        raise ValueError(
+            f"a policy can stay for ever at no cost in {mdp.labels.states.show(states[idle][0])}, "
+            f"so at gamma = 1 the loss bound cannot fall below {excess.max():.3g}, and the run "
+            f"would never stop. {_USE_HORIZON}"
+        )
+
+
+def _posed(problem: Any, horizon: Any, start: Any) -> Any:
+    """Give a model the horizon and the start that a run was given, if it has none of its own."""
+    if not isinstance(problem, MDP):
+        if not (hasattr(problem, "reset") and hasattr(problem, "step")):
+            kind = type(problem).__name__
+            raise ValueError(f"problem must be an MDP, or have reset and step, got {kind}")
+        return problem
+    mdp = problem
+    if horizon is not None and horizon != mdp.horizon:
+        if mdp.horizon:
+            raise ValueError(f"horizon is {mdp.horizon} in the problem, got {horizon!r} as well")
+        mdp = copy.copy(mdp)
+        mdp.horizon = _read_horizon(horizon, mdp.R.size)
+    if start is not None and (mdp.start is None or not mdp.start_given):
+        mdp = copy.copy(mdp)
+        mdp.start = _normalised(1.0 * _read_objective_start(start, mdp.labels.states))
+        mdp.start_given = True
+    return mdp
+
+
+def _told(problem: Any, rule: str) -> dict[str, Any]:
+    """Return what a learner may know of a problem: no P and no R."""
+    if not isinstance(problem, MDP):
+        states, actions = _space_labels(problem)
+        return {"n_states": states, "n_actions": actions}
+    if not _RULES[_option("rule", rule, *_RULES)].general:
+        _require_paper_model(problem)
+    return {
+        "n_states": problem.labels.states,
+        "n_actions": problem.labels.actions,
+        "gamma": problem.gamma,
+        "reward_range": problem.reward_range,
+        "available": problem.available,
+        "states": np.isin(np.arange(problem.n_states), _reachable(problem)),
+        "episodic": problem.episodic,
+    }
+
+
+def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
+    """Make the agent of a run, and the problem as it is posed. None is a setting left out."""
+    problem = _posed(problem, settings["horizon"], settings["start"])
+    known = _told(problem, settings["rule"])
+    given = {
+        name: value for name, value in settings.items() if value is not None or name == "delta"
+    }
+    if missing := [name for name in ("gamma", "reward_range") if name not in known | given]:
+        raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
+    for name in sorted(known.keys() & given.keys()):
+        raise ValueError(f"{name} is taken from the problem, got {_brief(given[name])} as well")
+    if isinstance(problem, MDP):
+        given["horizon"] = problem.horizon
+        if problem.gamma == 1 and not problem.horizon:
+            _solve_undiscounted(problem)  # an infinite value is the first thing to say
+        if given["objective"] == "start" and "start" not in given:
+            if problem.start is None or not problem.start_given:
+                raise ValueError('objective="start" needs a start: give the MDP or the run start=')
+            given["start"] = problem.start
+    return Agent(**given, **known), problem
+
+
+def _budget(problem: Any, engine: str, max_steps: Any) -> int:
+    _option("engine", engine, *_ENGINES)
+    if max_steps is None:
+        return _MAX_STEPS if isinstance(problem, MDP) else 10**8
+    return _whole("max_steps", max_steps, 0)
+
+
+def run(
+    problem: Any,
+    delta: float = 0.1,
+    *,
+    rule: str = "paper",
+    epsilon: float = 0.0,
+    objective: str = "all",
+    start: Any = None,
+    horizon: int | None = None,
+    return_range: tuple[float, float] | None = None,
+    gamma: float | None = None,
+    reward_range: tuple[float, float] | None = None,
+    states: Any = None,
+    available: Any = None,
+    episodic: bool | None = None,
+    navigation: str = "D",
+    exploration: str | float | None = None,
+    m: int | None = None,
+    update_every: int | None = None,
+    engine: str = "auto",
+    seed: _Seed = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+) -> Result:
+    """Explore along one trajectory until the best policy is known, but for a chance of `delta`.
+
+    Parameters
+    ----------
+    problem : MDP or environment
+        A model to simulate, or anything with Gymnasium's `reset`, `step` and discrete spaces.
+        The learner sees only samples of either.
+    delta : float
+        The error probability, in (0, 1).
+    rule : {"paper", "bernstein"}
+        The paper's stopping rule, or one with the same guarantee that needs far fewer samples,
+        and allows ties, episodes, horizons and any bounded rewards.
+    epsilon, objective, start, horizon, return_range
+        What to prove; see `Agent`. A model's own start and horizon are the defaults.
+    gamma, reward_range, states, available, episodic
+        What is known of an environment, which needs the first two; see `Agent`. A model has them.
+    navigation, exploration, m, update_every
+        How to sample; see `Agent`.
+    engine : {"auto", "step", "leap"}
+        How to simulate an MDP. "step" takes every step, and "leap" draws the counts of many
+        excursions at once, from the same law, wherever a block is long enough.
+    seed : int, optional
+        One seed gives one result. It also seeds an environment.
+    max_steps : int, optional
+        When to give up: 10**15 on an MDP, and 10**8 on an environment.
+    progress : bool
+        Show a line on stderr once the run has taken two seconds.
+
+    Returns
+    -------
+    Result
+
+    Notes
+    -----
+    Any exception that interrupts the run, Ctrl-C included, has an attribute ``agent`` that holds
+    every sample. Pass it to `resume`, or save it.
+
+    Examples
+    --------
+    >>> run(river_swim(), seed=0).policy
+    array([1, 1, 1, 1, 1])
+    """
+    settings = {
+        "delta": delta,
+        "rule": rule,
+        "epsilon": _tolerance(epsilon),
+        "objective": _option("objective", objective, "all", "start"),
+        "start": start,
+        "horizon": horizon,
+        "return_range": return_range,
+        "gamma": gamma,
+        "reward_range": reward_range,
+        "states": states,
+        "available": available,
+        "episodic": episodic,
+        "navigation": _option("navigation", navigation, *_NAVIGATIONS),
+        "exploration": exploration,
+        "m": m,
+        "update_every": update_every,
+        "seed": seed,
+    }
+    budget = _budget(problem, engine, max_steps)
+    agent, problem = _prepared(problem, settings)
+    return _learn(agent, problem, engine, budget, progress)
 
 
 def resume(
@@ -3152,77 +7773,32 @@ def resume(
     """
     if not isinstance(agent, Agent):
         raise ValueError(f"agent must be an Agent, got {type(agent).__name__}")
-    for name, value in _describe(problem, agent.rule, agent.navigation, agent.epsilon).items():
-        if not np.array_equal(own := getattr(agent, name), value):
-            raise ValueError(f"the agent's {name} is {own}, but the problem's is {value}")
+    budget = _budget(problem, engine, max_steps)
+    problem = _posed(problem, agent.horizon, agent.start)
+    _require_same_problem(agent, problem)
     if agent.done:  # it may have observed more since that check
-        agent._memory = agent._memory._replace(done=agent.result().stopped)
-    return _learn(agent, problem, engine, max_steps, progress)
+        agent.learner.conclude(agent.result().stopped)
+    return _learn(agent, problem, engine, budget, progress)
 
 
-def run(
-    problem: Any,
-    delta: float = 0.1,
-    *,
-    rule: str = "paper",
-    navigation: str = "D",
-    epsilon: float = 0.0,
-    engine: str = "auto",
-    seed: _Seed = None,
-    max_steps: int | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> Result:
-    """Explore along one trajectory until the best policy is known, but for a chance of `delta`.
-
-    Parameters
-    ----------
-    problem : MDP or environment
-        A model to simulate, or anything with Gymnasium's `reset`, `step` and discrete spaces.
-        The learner sees only samples of either.
-    delta : float
-        The error probability, in (0, 1).
-    rule : {"paper", "bernstein"}
-        The paper's stopping rule, or one with the same guarantee that needs far fewer samples,
-        and allows ties, episodes and any bounded rewards.
-    navigation : {"D", "C", "uniform", "generative"}
-        The sampling rule; see `Agent`.
-    epsilon : float
-        The loss that is acceptable, in the rewards' units. For the Bernstein rule only.
-    engine : {"auto", "step", "leap"}
-        How to simulate an MDP. "step" takes every step, and "leap" draws the counts of many
-        excursions at once, from the same law, wherever a block is long enough.
-    seed : int, optional
-        One seed gives one result. It also seeds an environment.
-    max_steps : int, optional
-        When to give up: 10**15 on an MDP, and 10**8 on an environment.
-    progress : bool
-        Show a line on stderr once the run has taken two seconds.
-    **options
-        `exploration`, `m` and `update_every`, as for `Agent`. An environment also needs `gamma`
-        and `reward_range`, and may have `states`, `available` and `episodic`.
-
-    Returns
-    -------
-    Result
-
-    Notes
-    -----
-    Any exception that interrupts the run, Ctrl-C included, has an attribute ``agent`` that holds
-    every sample. Pass it to `resume`, or save it.
-
-    Examples
-    --------
-    >>> run(river_swim(), seed=0).policy
-    array([1, 1, 1, 1, 1])
-    """
-    known = _describe(problem, rule, navigation, epsilon)
-    if missing := [name for name in ("gamma", "reward_range") if name not in known | options]:
-        raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
-    if extra := sorted(known.keys() & options.keys()):
-        raise ValueError(f"{extra[0]} is taken from the problem, got {options[extra[0]]!r} as well")
-    options.update(known, rule=rule, navigation=navigation, epsilon=epsilon)
-    return _learn(Agent(delta=delta, seed=seed, **options), problem, engine, max_steps, progress)
+def _require_same_problem(agent: Agent, problem: Any) -> None:
+    known = _told(problem, agent.rule)
+    states, actions = agent.codebook.labels
+    compared = {
+        "list of states": (list(states.listed), list(known.pop("n_states").listed)),
+        "list of actions": (list(actions.listed), list(known.pop("n_actions").listed)),
+    }
+    if isinstance(problem, MDP):
+        known |= {"states": problem.states[known["states"]], "horizon": problem.horizon}
+        for name, value in known.items():
+            compared[name] = np.asarray(getattr(agent, name)).tolist(), np.asarray(value).tolist()
+    else:  # an environment's states and actions are looked up by name, in any order
+        del compared["list of states" if states.room > len(states) else "list of actions"]
+    for name, (own, its) in compared.items():
+        if own != its:
+            raise ValueError(
+                f"the agent's {name} is {_brief(own)}, but the problem's is {_brief(its)}"
+            )
 
 
 def run_many(
@@ -3230,10 +7806,21 @@ def run_many(
     n_runs: int,
     delta: float = 0.1,
     *,
+    rule: str = "paper",
+    epsilon: float = 0.0,
+    objective: str = "all",
+    start: Any = None,
+    horizon: int | None = None,
+    return_range: tuple[float, float] | None = None,
+    navigation: str = "D",
+    exploration: str | float | None = None,
+    m: int | None = None,
+    update_every: int | None = None,
+    engine: str = "auto",
+    max_steps: int | None = None,
     executor: Executor | None = None,
     seed: int | None = None,
     progress: bool = True,
-    **options: Any,
 ) -> list[Result]:
     """Repeat `run` with independent seeds, in parallel.
 
@@ -3241,162 +7828,267 @@ def run_many(
     ----------
     mdp : MDP
     n_runs : int
-    delta : float
+    delta, rule, epsilon, objective, start, horizon, return_range
+        As for `run`.
+    navigation, exploration, m, update_every, engine, max_steps
+        As for `run`.
     executor : concurrent.futures.Executor, optional
         What runs them, such as Dask's ``client.get_executor()``. Its workers must be able to
-        import this module. By default, all local cores do.
+        import this module. By default joblib uses all local cores; without it, a plain loop does.
     seed : int, optional
         Run i depends on this and on i alone, whatever executes it.
     progress : bool
-    **options
-        As for `run`.
 
     Returns
     -------
     list of Result
+
+    Notes
+    -----
+    Any exception that interrupts the runs has an attribute ``results``, the finished ones.
     """
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
-    replicate = partial(run, _require_mdp(mdp), delta, progress=False, **options)
-    # A run of no steps makes bad arguments fail here, rather than in every worker.
-    replicate(max_steps=0 * _whole("max_steps", options.get("max_steps") or 0, 0))
     if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(f"executor must be a concurrent.futures Executor, got {executor!r}")
-    line, results = _Progress(progress), cast(list[Result], [])
-    with _local_pool(len(seeds)) if executor is None else contextlib.nullcontext(executor) as pool:
-        futures = [pool.submit(replicate, seed=own) for own in seeds]
-        try:
-            for future in futures:
-                results.append(future.result())
-                line.show(lambda: f"{len(results)} of {len(seeds)} runs")
-        finally:
-            line.close()
-            if executor is not None:
-                for future in futures[len(results) :]:
-                    future.cancel()
-    return results
-
-
-@contextlib.contextmanager
-def _local_pool(n_tasks: int) -> Iterator[Executor]:
-    """Provide a process for each core, and end them at once on Ctrl-C or an error."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    importable = __name__ in sys.modules and (sys.platform == "linux" or __name__ != "__main__")
-    if not importable or multiprocessing.current_process().daemon:  # no process could help
-        pool: Executor = ThreadPoolExecutor(cores)
-    else:
-        # Forked workers inherit the compiled kernels, so compile them first.
-        run(river_swim(2), max_steps=1000, seed=0, progress=False)
-        context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        deaf = signal.SIGINT, signal.SIG_IGN
-        pool = ProcessPoolExecutor(max(min(cores, n_tasks), 1), context, signal.signal, deaf)
+        raise ValueError(f"executor must be a concurrent.futures Executor, got {_brief(executor)}")
+    settings = {
+        "delta": delta,
+        "rule": rule,
+        "epsilon": epsilon,
+        "objective": objective,
+        "start": start,
+        "horizon": horizon,
+        "return_range": return_range,
+        "navigation": navigation,
+        "exploration": exploration,
+        "m": m,
+        "update_every": update_every,
+    }
+    budget = _budget(_require_mdp(mdp), engine, max_steps)
+    replicate = partial(run, mdp, engine=engine, max_steps=budget, progress=False, **settings)
+    line, finished = _Progress(progress), dict[int, Result]()
     try:
-        yield pool
-    except BaseException:
-        for worker in list(getattr(pool, "_processes", {}).values()):
-            worker.terminate()
+        _source(*_prepared(mdp, settings), engine)  # so that bad input fails here, not in workers
+        runs = (
+            _in_parallel(replicate, seeds) if executor is None else _on(executor, replicate, seeds)
+        )
+        with contextlib.closing(runs):
+            for index, result in runs:
+                finished[index] = result
+                line.show(lambda: f"{len(finished)} of {len(seeds)} runs")
+    except BaseException as error:
+        note = f"The {len(finished)} finished runs are in this exception's `results`."
+        results = [finished[index] for index in sorted(finished)]
+        _attach(error, note if results else "", results=results)
         raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        line.close()
+    return [finished[index] for index in range(len(seeds))]
+
+
+_Runs = Generator[tuple[int, Result], None, None]
+
+
+def _on(executor: Executor, replicate: Callable[..., Result], seeds: list[int]) -> _Runs:
+    """Yield each run's place and result, from the user's executor."""
+    futures = {executor.submit(replicate, seed=seed): index for index, seed in enumerate(seeds)}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _in_parallel(replicate: Callable[..., Result], seeds: list[int]) -> _Runs:
+    """Yield each run's place and result, from joblib's workers if there can be any."""
+    if len(seeds) < 2 or not _importable() or not importlib.util.find_spec("joblib"):
+        yield from ((index, replicate(seed=seed)) for index, seed in enumerate(seeds))
+        return
+    import joblib
+
+    n_jobs = min(joblib.cpu_count(), len(seeds))
+    task = joblib.delayed(partial(_replicate, replicate, os.getpid()))
+    parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", max_nbytes=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\d+ tasks ")  # that an interruption cancelled some
+        yield from parallel(task(index, seed) for index, seed in enumerate(seeds))
+
+
+def _importable() -> bool:
+    """Say whether another process would find this file by its name."""
+    if __name__ == "__main__" or __name__ not in sys.modules:
+        return False
+    package = __name__.partition(".")[0]
+    return any(
+        getattr(finder, "find_spec", lambda *_: None)(package, None) for finder in sys.meta_path
+    )
+
+
+def _replicate(
+    replicate: Callable[..., Result], parent: int, index: int, seed: int
+) -> tuple[int, Result]:
+    """Do one run. A worker process ends itself if its parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent and "watch" not in (thread.name for thread in threading.enumerate()):
+        threading.Thread(target=watch, name="watch", daemon=True).start()
+    return index, replicate(seed=seed)
 
 
 def certify(
-    states: ArrayLike,
-    actions: ArrayLike,
+    states: Any,
+    actions: Any,
     rewards: ArrayLike,
-    next_states: ArrayLike,
-    terminated: ArrayLike | None = None,
+    next_states: Any = None,
+    terminated: Any = None,
     *,
+    truncated: Any = None,
+    episode: Any = None,
+    autoreset: str | None = None,
     gamma: float,
-    n_states: int,
-    n_actions: int,
+    n_states: int | None = None,
+    n_actions: int | None = None,
     delta: float = 0.1,
     epsilon: float = 0.0,
-    declared_states: ArrayLike | None = None,
-    **options: Any,
+    objective: str = "all",
+    start: Any = None,
+    horizon: int | None = None,
+    reward_range: tuple[float, float] = (0, 1),
+    return_range: tuple[float, float] | None = None,
+    declared_states: Any = None,
+    declared_actions: Any = None,
+    available: Any = None,
+    episodic: bool | None = None,
+    first_state: int = 0,
+    first_action: int = 0,
+    rule: str = "bernstein",
+    navigation: str = "D",
+    exploration: str | float | None = None,
+    m: int | None = None,
+    update_every: int | None = None,
+    seed: _Seed = None,
 ) -> Result:
     """Say what a log of transitions proves, whatever behaviour gathered it.
 
     Parameters
     ----------
-    states, actions, rewards, next_states : array_like, shape (n,)
-        The columns of the log. Its rows must be in the order in which they happened, and not
-        chosen by their outcome.
-    terminated : array_like of bool, shape (n,), optional
+    states, actions, rewards : array_like, shape (n,) or (time, environments)
+        The columns of the log, whose rows must not have been chosen by their outcome. States and
+        actions may have any names. The order of the rows matters only for finding next states,
+        starts and resets.
+    next_states : array_like, optional
+        By default, the state of each episode's next row. Anything, where a row terminated.
+    terminated : array_like of bool, optional
         Which transitions ended an episode; a time limit does not count. Leave it out only if
         the system can never terminate.
-    gamma, n_states, n_actions, delta, epsilon
+    truncated : array_like of bool, optional
+        Which transitions were the last before a reset from outside, as by a time limit.
+    episode : array_like, optional
+        Each row's episode, or its patient or customer. Episodes may be interleaved.
+    autoreset : {"next_step", "same_step", "disabled"}, optional
+        The mode of the Gymnasium vector environment that was logged. By default it is told from
+        the flags, and a log that is ambiguous is refused.
+    n_states, n_actions : int, optional
+        How many there are. Declaring them, or their names, saves samples. Without them the
+        result covers the states in the log, and "optimal" means among the actions in the log.
+    declared_states, declared_actions : array_like, optional
+        What `Agent` calls `states` and `actions`.
+    available : array_like, list, dict or "seen", optional
+        As for `Agent`. "seen" allows each state only the actions that the log took in it.
+    gamma, delta, epsilon, objective, start, horizon, reward_range, return_range, episodic
         As for `Agent`.
-    declared_states : array_like of int, optional
-        What `Agent` and `run` call `states`.
-    **options
-        As for `Agent`, notably `reward_range`, which is (0, 1) by default, and `rule`, which
-        is "bernstein".
+    first_state, first_action, rule
+        As for `Agent`.
+    navigation, exploration, m, update_every, seed
+        How ``result.agent`` would go on; see `Agent`.
 
     Returns
     -------
     Result
-        `stopped` says whether the log is enough. If not, see `loss_bound` and `needs_data`.
+        `stopped` says whether the log is enough. If not, see `loss_bound`, `value_bounds`,
+        `evaluate` and `needs_data`.
+
+    Examples
+    --------
+    >>> days = ["low", "low", "high", "high"] * 500
+    >>> acts = ["wait", "buy", "wait", "sell"] * 500
+    >>> certify(days, acts, [0, 0, 0.1, 1] * 500, gamma=0.8, available="seen").action("high")
+    'sell'
     """
-    if options.get("rule") != "paper":
-        options.setdefault("episodic", terminated is not None)
+    log = _read_log(states, actions, rewards, next_states, terminated, truncated, episode)
+    if autoreset is not None:
+        autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
+    # With `terminated` alone, a reset taken for a step only adds to a state that ends episodes.
+    strict = truncated is not None or log.rewards.ndim == 2 or objective == "start"
+    transitions = _transitions(log, autoreset, strict)
+    kept, onward = transitions.kept, transitions.kept & ~log.terminated
+    log.states.require(~kept | log.states.present(), "must name a state")
+    log.actions.require(~kept | log.actions.present(), "must name an action")
+    following = transitions.next_states
+    following.require(~onward | following.present(), "must name a state, unless the row terminated")
+
+    if declared_states is None:
+        seen = log.states.among(kept) + following.among(onward)
+        n_states = _found_names("state", seen, n_states, first_state)
+    if declared_actions is None:
+        n_actions = _found_names("action", log.actions.among(kept), n_actions, first_action)
+    if isinstance(available, str):
+        _option("available", available, "seen")
+        listed, _ = _read_names("action", n_actions, declared_actions, first_action)
+        n_actions, declared_actions = _Names("action", listed.listed, math.inf), None
+        available = _actions_taken(log, kept)
+    if episodic is None:
+        episodic = terminated is not None and _RULES[_option("rule", rule, *_RULES)].general
     agent = Agent(
-        n_states, n_actions, gamma, delta, epsilon=epsilon, states=declared_states, **options
+        n_states,
+        n_actions,
+        gamma,
+        delta,
+        rule=rule,
+        epsilon=epsilon,
+        objective=objective,
+        start=start,
+        horizon=horizon,
+        reward_range=reward_range,
+        return_range=return_range,
+        states=declared_states,
+        actions=declared_actions,
+        available=available,
+        episodic=episodic,
+        navigation=navigation,
+        exploration=exploration,
+        m=m,
+        update_every=update_every,
+        first_state=first_state,
+        first_action=first_action,
+        seed=seed,
     )
-    given = {"states": states, "actions": actions, "rewards": rewards, "next_states": next_states}
-    if terminated is not None:
-        given["terminated"] = terminated
-    log = {name: _column(name, column) for name, column in given.items()}
-    for name, column in log.items():
-        if len(column) != len(log["states"]):
-            raise ValueError(f"{name} has {len(column)} rows, but states has {len(log['states'])}")
-    size = max(2**16, agent._memory.tally[0].size)  # chunks stay in cache, and let Ctrl-C in
-    for first in range(0, len(log["states"]), size):
-        try:
-            columns = _read_log(agent, log, slice(first, first + size))
-        except ValueError:
-            break
-        agent._memory = agent._count(agent._memory, *columns, False)
-    if agent.steps < len(log["states"]):  # fail again from the top, to name the row by its place
-        _read_log(agent, log, slice(agent.steps + size))
+    learner, note = agent.learner, transitions.note
+    if learner.problem.learns_start and not (transitions.in_order and transitions.first.any()):
+        raise ValueError(
+            'objective="start" needs to know where episodes begin: pass start=, or the rows in '
+            "order with episode=, or with terminated= and truncated="
+        )
+    for samples in _log_samples(log, transitions, agent.codebook, len(learner.uniform)):
+        learner.add(samples)
+    del log, transitions, following  # the proof has a use for their memory
     result = agent.result()
-    agent._memory = agent._memory._replace(done=result.stopped)
-    return result
-
-
-def _read_log(
-    agent: Agent, columns: dict[str, _Array], rows: slice
-) -> tuple[_Array, _Array, _Array, _Array]:
-    """Check some rows as `Agent.observe` checks one transition, and index them likewise."""
-    log = {name: _floats(name, column[rows]) for name, column in columns.items()}
-    log.setdefault("terminated", np.zeros(len(log["states"])))
-
-    def require(name: str, good: _Array, need: str) -> None:
-        _require(name, log[name], good, need)
-
-    rewards, ended, (low, high) = log["rewards"], log["terminated"] == 1, agent.reward_range
-    require(
-        "terminated", (log["terminated"] == 0) | ended & agent.episodic, agent._termination_hint()
-    )
-    rewards = _bounded("rewards", rewards, agent.reward_range)
-    if agent.rule == "paper":
-        require("rewards", (rewards == low) | (rewards == high), _BERNOULLI)
-    log["next_states"][ended & np.isnan(log["next_states"])] = agent.first_state  # it is not used
-    row_of = np.full(agent.n_states, -1)
-    row_of[agent._rows] = np.arange(len(agent._rows))
-    s, following = (
-        row_of[_indices(name, log[name], agent.first_state, agent.n_states)]
-        for name in ("states", "next_states")
-    )
-    require("states", s >= 0, "must be among the declared states")
-    require("next_states", (following >= 0) | ended, "must be among the declared states")
-    a = _indices("actions", log["actions"], agent.first_action, agent.n_actions)
-    require("actions", agent._allowed[s, a], "must be available in its state")
-    return s, a, rewards, np.where(ended, len(agent._rows), following)
+    learner.conclude(result.stopped)
+    return replace(result, note=note)
 
 
 # ======================================================================================
-# Command line
+# 16. Command line
 # ======================================================================================
+
+_FILE_ARRAYS = "P", "R", "gamma"
+_FILE_OPTIONS = (
+    "bernoulli reward_range terminated terminal_rewards start horizon available states actions"
+).split()
 
 
 def _instance(name: str) -> MDP:
@@ -3406,14 +8098,70 @@ def _instance(name: str) -> MDP:
         return random_mdp(seed=int(name[7:]))
     if not os.path.exists(name):
         raise ValueError(f"{name} is not a file, nor river_swim, river_swim_stochastic or random_N")
-    with _archive(name, "an .npz with the arrays P, R and gamma") as arrays:
-        P, R, gamma = arrays["P"], arrays["R"], arrays["gamma"].squeeze()
-        names = {"bernoulli", "reward_range", "terminated", "start"} & set(arrays)
-        options = {name: arrays[name] for name in names}
-    return MDP(P, R, gamma, **options)
+    _require_model_file(name)
+    with _archive(name, "an .npz of plain arrays") as arrays:
+        given = {key: arrays[key] for key in (*_FILE_ARRAYS, *_FILE_OPTIONS) if key in arrays}
+    for key in {"gamma", "horizon", "bernoulli", "terminal_rewards"} & given.keys():
+        if given[key].size == 1:
+            given[key] = given[key].item()
+    return MDP(**given)
 
 
-def _main() -> int:
+def _require_model_file(path: str) -> None:
+    """Check an .npz file by its table of contents, before any array is read."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(
+                f"{path} is not an .npz file. Write one with numpy.savez(path, P=P, R=R, gamma=gamma)"
+            )
+    try:
+        with zipfile.ZipFile(path) as archive:
+            sizes = {x.filename.removesuffix(".npy"): x.file_size for x in archive.infolist()}
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    known = [*_FILE_ARRAYS, *_FILE_OPTIONS]
+    if missing := [key for key in _FILE_ARRAYS if key not in sizes]:
+        raise ValueError(f"{path} has no array {missing[0]}; it has {_listing(list(sizes))}")
+    for key, size in sizes.items():
+        if key in known:
+            _require_size(f"the size of {key} in {path}, in bytes,", size, 8 * _MAX_TABLE + 1024)
+            continue
+        aliases = {name: name for name in known} | _FILE_ALIASES
+        for near in difflib.get_close_matches(key.lower(), aliases, 1, 0.75):
+            raise ValueError(
+                f"{path} has an array {key}, which is not read. Is it {aliases[near]}?"
+            )
+        _say(f"warning: the array {key} in {path} is not read\n")
+
+
+_FILE_ALIASES = {
+    **dict.fromkeys(["terminal", "terminal_states", "done", "absorbing", "final"], "terminated"),
+    **dict.fromkeys(["initial", "initial_state", "start_state", "s0", "init"], "start"),
+    **dict.fromkeys(["h", "n_steps"], "horizon"),
+    **dict.fromkeys(["mask", "allowed", "admissible"], "available"),
+}
+
+
+def _say(text: str) -> None:
+    with contextlib.suppress(Exception):
+        sys.stderr.write(text)
+
+
+def _as_flags(message: str) -> str:
+    """Rewrite advice for Python as advice for a shell."""
+    message = re.sub(r'\b(rule|navigation|objective|engine)="(\w+)"', r"--\1 \2", message)
+    message = message.replace("epsilon > 0", "--epsilon above 0")
+    message = re.sub(
+        r"\b(max_steps|return_range)\b", lambda x: f"--{x[1].replace('_', '-')}", message
+    )
+    message = message.replace("a horizon", "a --horizon").replace(
+        "the MDP or the run start=", "it one in the file"
+    )
+    message = re.sub(r"[Pp]ass (\w+)=(\S+)", r"store \1=\2 in the file", message)
+    return re.sub(r"[.:] (Pass a sparse matrix|MDP\.from_).*", "", message)
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m mdpnas",
         description="Find the best policy of an MDP from one simulated trajectory.",
@@ -3425,27 +8173,46 @@ def _main() -> int:
         nargs="?",
         default="river_swim",
         help="river_swim (the default), river_swim_stochastic, random_N for a seed N, or an .npz "
-        "file holding P[s, a, next], R[s, a] and gamma, and perhaps other arguments of MDP",
+        f"file holding P[s, a, next], R[s, a] and gamma, and perhaps {', '.join(_FILE_OPTIONS)}",
     )
     add("--delta", type=float, default=0.1, help="the error probability (default: 0.1)")
     add("--rule", choices=_RULES, default="paper", help="default: paper")
     add("--epsilon", type=float, default=0.0, help="the acceptable loss, with --rule bernstein")
+    add("--objective", choices=("all", "start"), default="all", help="where that loss counts")
+    add("--horizon", type=int, help="the most steps in an episode")
+    add("--return-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on returns")
     add("--navigation", choices=_NAVIGATIONS, default="D", help="default: D")
     add("--engine", choices=_ENGINES, default="auto", help="default: auto")
     add("--seed", type=int, help="one seed gives one result")
     add("--max-steps", type=float, help="when to give up (default: 1e15)")
     add("--json", action="store_true", help="print the result as one JSON object")
+    # So that -inf and -1e3 are read as numbers, not as flags.
+    parser._negative_number_matcher = re.compile(r"-(inf|\.?\d)")
+    return parser
+
+
+def _as_json(result: Result) -> str:
+    names = "policy steps stopped reason loss_bound undecided left_out visits value_bounds".split()
+    text = json.dumps({name: np.asarray(getattr(result, name)).tolist() for name in names})
+    return json.dumps(json.loads(text, parse_constant=lambda _: None))  # JSON has no infinity
+
+
+def _main() -> int:
+    parser = _parser()
     options = vars(parser.parse_args())
     name, as_json = options.pop("mdp"), options.pop("json")
     try:
-        result = run(_instance(name), progress=sys.stderr.isatty(), **options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_: _say(f"warning: {_as_flags(str(text))}\n")
+            mdp = _instance(name)
+        result = run(mdp, progress=sys.stderr is not None and sys.stderr.isatty(), **options)
+        print(_as_json(result) if as_json else _as_flags(repr(result)))
     except (ValueError, OSError) as error:
-        parser.exit(2, f"error: {error}\n")
+        _say(f"error: {_as_flags(str(error))}\n")
+        return 2
     except KeyboardInterrupt:
-        parser.exit(130, "interrupted\n")
-    names = "policy steps stopped reason loss_bound undecided visits".split()
-    summary = {key: np.asarray(getattr(result, key)).tolist() for key in names}
-    print(json.dumps(summary) if as_json else result)
+        _say("interrupted\n")
+        return 130
     return 0 if result.stopped else 1
 
 
