@@ -851,7 +851,7 @@ def _matrix(rows: _Array, columns: _Array, entries: _Array, shape: tuple[int, in
 
 
 def _dense(matrix: _Matrix) -> _Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _frozen(table: _Array) -> _Array:
@@ -1266,7 +1266,7 @@ def _read_layers(P: Any, R: Any) -> _Draft:
     draft = _draft(_numbers(S, A), *map(np.concatenate, zip(*parts, strict=True)))
     if by_transition:
         return draft
-    table = _floats("R", list(R) if vectors else _dense(R))
+    table = _floats("R", R.toarray() if sparse.issparse(R) else list(R))
     table = table.T if vectors else table.reshape(S, -1)
     return _with_pair_rewards(draft, np.broadcast_to(table, (S, A)))
 
@@ -1693,11 +1693,10 @@ def _require_mdp(mdp: Any) -> MDP:
 # ======================================================================================
 # 4. Planning
 # ======================================================================================
-# Inside this file, policies and values always have a leading axis of steps, of length 1 if there
-# is no horizon. Users see that axis only if there is one.
 
 
 def _outward(table: _Array, horizon: int | None) -> _Array:
+    """Drop a leading axis of steps, which users see only if there is a horizon."""
     return table if horizon else table[0]
 
 
@@ -1811,11 +1810,8 @@ def policy_iteration(mdp: MDP) -> Plan:
     array([1, 1, 1, 1, 1])
     """
     policy, values, q = _optimum(_require_mdp(mdp))
-    gaps = np.maximum(q.max(-1, keepdims=True) - q, 0)
-    if not mdp.horizon:
-        policy, values, q, gaps = policy[0], values[0], q[0], gaps[0]
-        gaps[np.arange(len(q)), policy] = 0  # whatever the rounding
-    return Plan(mdp.actions[policy], values, q, gaps, mdp)
+    own = values if mdp.horizon else q[np.arange(len(q)), policy]  # so that its gap is exactly 0
+    return Plan(mdp.actions[policy], values, q, np.maximum(own[..., None] - q, 0), mdp)
 
 
 def evaluate_policy(mdp: MDP, policy: Any) -> _Array:
@@ -1878,7 +1874,7 @@ class _Solution(NamedTuple):
 
 def _expect(P: _Matrix, values: _Array) -> _Array:
     """Return the mean of the next state's value, with the pairs as two axes."""
-    return (P @ values).reshape(P.shape[1], -1, *values.shape[1:])
+    return P.dot(values).reshape((P.shape[1], -1, *values.shape[1:]))
 
 
 def _variances(dynamics: _Dynamics, values: _Array) -> _Array:
@@ -1914,7 +1910,7 @@ class _Resolvent:
 
     def __init__(self, chain: _Matrix, gamma: float) -> None:
         size = chain.shape[0]
-        self.sparse = sparse.issparse(chain) and size > 150
+        self.sparse = size > 150 and sparse.issparse(chain) and chain.nnz < 0.02 * size**2
         if self.sparse:
             self.system = (sparse.eye_array(size) - gamma * chain).tocsc()
             self.factors = None
@@ -1944,6 +1940,11 @@ class _Resolvent:
 
 def _solve(P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None) -> _Solution:
     """Run policy iteration at gamma < 1, from `policy` if given."""
+    if len(R) <= 24 and isinstance(P, np.ndarray):  # where calls cost more than arithmetic
+        policy = R.argmax(1) if policy is None else policy.copy()
+        solution = _Solution(policy, np.empty(len(R)), np.empty(R.shape))
+        _solve_small(P, R, gamma, *solution, np.empty((len(R), len(R) + 2)))
+        return solution
     firsts = np.arange(0, R.size, R.shape[1])
     q, best = R, np.array(-np.inf)
     for attempt in itertools.count():
@@ -1962,12 +1963,49 @@ def _solve(P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None) ->
     return _Solution(cast(_Array, policy), values, q)
 
 
+@_kernel
+def _solve_small(
+    P: _Array, R: _Array, gamma: float, policy: _Array, values: _Array, q: _Array, work: _Array
+) -> None:
+    """Do what `_solve` does, in place. Each row of `work` holds an equation, then a best value."""
+    S, A = R.shape
+    for s in range(S):
+        work[s, S + 1] = -math.inf
+    while True:
+        for s in range(S):  # the system is diagonally dominant, so elimination needs no pivoting
+            for x in range(S):
+                work[s, x] = (s == x) - gamma * P[s * A + policy[s], x]
+            work[s, S] = R[s, policy[s]]
+            for above in range(s):
+                factor = work[s, above] / work[above, above]
+                for x in range(above + 1, S + 1):
+                    work[s, x] -= factor * work[above, x]
+        grew = False
+        for s in range(S - 1, -1, -1):
+            for x in range(s + 1, S):
+                work[s, S] -= work[s, x] * values[x]
+            values[s] = work[s, S] / work[s, s]
+            if values[s] - _ROUNDING * abs(values[s]) > work[s, S + 1]:
+                grew, work[s, S + 1] = True, values[s]
+        changed = False
+        for s in range(S):
+            for a in range(A):
+                onward = 0.0
+                for x in range(S):
+                    onward += P[s * A + a, x] * values[x]
+                q[s, a] = R[s, a] + gamma * onward
+            for a in range(A):
+                if grew and q[s, a] > q[s, policy[s]]:
+                    changed, policy[s] = True, a
+        if not changed:
+            return
+
+
 def _optimum(mdp: MDP) -> _Solution:
-    """Solve a model of any kind. Each array has an axis of steps."""
+    """Solve a model of any kind. Each array has an axis of steps if there is a horizon."""
     P, R, _ = mdp.dynamics
     if not mdp.horizon:
-        policy, values, q = _solve(P, R, mdp.gamma) if mdp.gamma < 1 else _solve_undiscounted(mdp)
-        return _Solution(policy[None], values[None], q[None])
+        return _solve(P, R, mdp.gamma) if mdp.gamma < 1 else _solve_undiscounted(mdp)
     q, values = np.empty((mdp.horizon, *R.shape)), np.zeros(mdp.n_states)
     for step in reversed(range(mdp.horizon)):
         q[step] = R + mdp.gamma * _expect(P, values)
@@ -2065,11 +2103,13 @@ def _solve_undiscounted(mdp: MDP, resting: float = 0.0) -> _Solution:
 
 
 def _ties(solution: _Solution, states: _Array) -> _Array:
-    """Mark the actions in `states`, other than the policy's, that are as good as it is."""
-    policy, values, q = (table[:, states] for table in solution)
+    """Mark the other actions that are as good as the policy's, at each step and in `states`."""
+    S, A = solution.q.shape[-2:]
+    policy, values = (table.reshape(-1, S)[:, states] for table in solution[:2])
+    q = solution.q.reshape(-1, S, A)[:, states]
     # Rounding grows with the values, but only a few units of it get into their differences.
     noise = _TIE * np.ptp(values) + _ROUNDING * abs(values).max()
-    own = np.arange(q.shape[2]) == policy[..., None]
+    own = np.arange(A) == policy[..., None]
     return ~own & (q >= q.max(2, keepdims=True) - noise)
 
 
@@ -2080,12 +2120,11 @@ def _require_unique(mdp: MDP, states: _Array) -> _Solution:
     rewards = mdp.R[states][mdp.available[states]]
     shiftable = not mdp.episodic and not mdp.horizon and mdp.gamma < 1
     if shiftable and abs(rewards.min()) > 100 * np.ptp(rewards):
-        centred = _solve(mdp.dynamics.P, mdp.dynamics.R - rewards.min(), mdp.gamma)
-        solution = _Solution(*(table[None] for table in centred))
+        solution = _solve(mdp.dynamics.P, mdp.dynamics.R - rewards.min(), mdp.gamma)
     tied = _ties(solution, states)
     if tied.any():
         step, row, rival = np.argwhere(tied)[0]
-        actions = sorted([solution.policy[step, states[row]], rival])
+        actions = sorted([np.atleast_2d(solution.policy)[step, states[row]], rival])
         first, second = (_brief(mdp.labels.actions.listed[action]) for action in actions)
         cause = "all rewards are zero, so " if not mdp.R[mdp.available].any() else ""
         when = f" at step {step}" if mdp.horizon else ""
@@ -2133,7 +2172,9 @@ def _restarting_graph(mdp: MDP, states: _Array) -> _Matrix:
 
 def _cut_off(graph: _Matrix, size: int) -> tuple[int, int] | None:
     """Find two of the first `size` nodes such that no path leads from the first to the second."""
-    if not sparse.issparse(graph) and size <= 200:  # the closure is quicker than SciPy's checks
+    if isinstance(graph, np.ndarray) and graph.all():
+        return None
+    if isinstance(graph, np.ndarray) and size <= 100:  # the closure is quicker than SciPy's checks
         closure = (graph + np.eye(len(graph)) > 0).astype(np.float32)
         for _ in range(size.bit_length()):
             closure = np.minimum(closure @ closure, 1)
@@ -2203,7 +2244,8 @@ def _return_outside(
         low, high = sorted(sign * end for end in return_range)
         best = np.zeros(size + 1) if horizon else np.append(np.full(size, low), 0)
         for sweep in range((horizon or 2000 + size) if high < np.inf else 0):
-            paths = np.maximum.reduceat(sign * reward + gamma * best[target], firsts)
+            onward = gamma * best[target] if gamma else 0.0
+            paths = np.maximum.reduceat(sign * reward + onward, firsts)
             growing = paths > best[states] + slack * (1 - gamma + 1e-6)
             endless = gamma == 1 and not horizon and sweep > size  # some cycle gains
             if (outside := (paths > high + slack) | (growing & endless)).any():
@@ -2341,8 +2383,7 @@ def hardness(mdp: MDP) -> tuple[_Array, float]:
 
 
 def _terms(mdp: MDP) -> _Hardness:
-    policy, values, q = _require_unique(mdp, np.arange(mdp.n_states))
-    return _hardness(mdp.P, _Solution(policy[0], values[0], q[0]), mdp.gamma)
+    return _hardness(mdp.P, _require_unique(mdp, np.arange(mdp.n_states)), mdp.gamma)
 
 
 def _hardness(P: _Array, solution: _Solution, gamma: float) -> _Hardness:
@@ -3288,7 +3329,8 @@ def transition_kl(counts: ArrayLike, P: ArrayLike) -> float:
 # 6. Problem and samples
 # ======================================================================================
 # From here to the codebook, states and actions are indices, the states are the declared ones
-# alone, and rewards are in units in which their range is at most 1 wide.
+# alone, and rewards are in units in which their range is at most 1 wide. Policies and values have
+# a leading axis of steps, of length 1 if there is no horizon.
 
 
 class Interval(NamedTuple):
@@ -3535,7 +3577,13 @@ def _levels(problem: _Problem, visits: _Array) -> _Levels:
     n_laws = n_pairs + problem.learns_start
     if problem.learns_start and not (problem.states_listed and problem.actions_listed):
         n_laws = 2 * n_pairs  # the start takes half, since the others' shares are not equal
-    balls = 0.2 if _bernstein_applies(problem) else 1.0
+    balls, up, down, duel = 0.2, 0.1, 0.25, 0.45
+    if not _bernstein_applies(problem):
+        balls = 1.0
+    elif problem.gamma == 0 or (
+        len(visits) == 1 and problem.states_listed and not problem.episodic
+    ):
+        balls, up, down, duel = 0.1, 0.03, 0.07, 0.8  # in a bandit, duels decide everything
 
     def level(n_events: float, share: float) -> float:
         return math.log(max(n_events, 1) / share) - math.log(problem.delta)
@@ -3544,9 +3592,9 @@ def _levels(problem: _Problem, visits: _Array) -> _Levels:
         outcomes=level(n_laws, 0.6 * balls),
         targets=level(n_pairs, 0.2 * balls),
         reward=level(2 * n_pairs, 0.2 * balls),
-        up=level(n_states, 0.1),
-        down=level(n_pairs, 0.25),
-        duel=level(n_pairs - n_states, 0.45),
+        up=level(n_states, up),
+        down=level(n_pairs, down),
+        duel=level(n_pairs - n_states, duel),
     )
 
 
@@ -4273,10 +4321,7 @@ def _slack(problem: _Problem, model: _Empirical, levels: _Levels, errors: _Error
 
 def _ceiling(model: _Empirical, R: _Array, gamma: float) -> _Array:
     """[4] Bound the optimal values of the empirical transitions with the rewards `R`."""
-    values = model.G @ R.take(model.chosen)
-    q = R + _expect(model.P, gamma * values)
-    if (q.argmax(1) != model.solution.policy).any():
-        _, values, q = _solve(model.P, R, gamma, q.argmax(1))
+    _, values, q = _solve(model.P, R, gamma, model.solution.policy)
     return values + max((q.max(1) - values).max(), 0) / (1 - gamma)
 
 
@@ -4330,7 +4375,7 @@ def _tightened(problem: _Problem, model: _Empirical, levels: _Levels, values: In
     bracket = _bracketing(model)
     for _ in range(30):  # every round is valid, so the loop may end anywhere
         errors = _errors(problem, model, levels, bracket(last), outside, last.errors)
-        if (errors.up + errors.down >= 0.99 * (last.errors.up + last.errors.down)).all():
+        if (errors.up + errors.down >= 0.97 * (last.errors.up + last.errors.down)).all():
             break
         last = _round(problem, model, levels, errors, last.values)
     return last
@@ -4659,14 +4704,19 @@ _Verdict = _Certificate | _PaperTest
 # proportions as one trajectory can.
 
 _T = dict(
-    uniform=0.15,
+    hedge=0.25,
+    half=0.4,
+    its=8,
+    uniform=0.08,
+    local=1,
+    floor=0.5,
     pace=0.15,
     least=0.02,
-    most=0.3,
+    most=0.4,
     play=0.25,
     power=4,
-    blend=1.0,
-    plan=0.5,
+    blend=0.25,
+    plan=0.4,
     hope=0.1,
     disc=0.25,
 )
@@ -4685,12 +4735,9 @@ def _wanted(problem: _Problem, samples: _Samples, certificate: _Certificate) -> 
         if not estimate.seen.any() or (untried & choices & certificate.claimed[:, None]).any():
             return 1.0 * problem.available  # a state is still to be found
     wanted = _wanted_by_intervals(problem, samples, certificate)
-    if certificate.bernstein is not None:
-        trust = _trust(problem, certificate, certificate.bernstein)
-        own = _wanted_by_bernstein(certificate.bernstein, wanted.shape)
-        wanted = np.maximum(
-            _ratio(wanted, wanted.sum()) * (1 - trust), _ratio(own, own.sum()) * trust
-        )
+    if trust := _trust(problem, certificate):
+        own = _wanted_by_bernstein(cast(_Bernstein, certificate.bernstein), wanted.shape)
+        wanted = np.maximum((1 - trust) * _ratio(wanted, wanted.sum()), trust * own / own.sum())
     return wanted if wanted.any() else 1.0 * problem.available
 
 
@@ -4700,39 +4747,49 @@ def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Cer
     That is how often the policies behind the two bounds play it, times what its ball adds to
     their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
     """
-    estimate, claim = certificate.estimate, certificate.claim
+    estimate, claim, values = certificate.estimate, certificate.claim, certificate.values
     S, A = problem.available.shape
-    if not np.isfinite(certificate.values.low).all():
+    if not np.isfinite(values.low).all():
         return 1.0 * problem.available
     moves = estimate.moves
     onward = moves.target != _END
     P = _matrix(moves.pair[onward], moves.target[onward], estimate.frequencies[onward], (S * A, S))
-    width = certificate.values.high - certificate.values.low
-    origin = np.zeros(width.shape)
-    if problem.objective == "start":
-        origin[0] = samples.starts if problem.start is None else problem.start
-    else:
-        open_ = claim.losses if problem.epsilon else width * ~claim.decided
-        origin = _ratio(open_ * certificate.claimed, open_.max()) ** _T["power"]
-    # An action is in play while its upper bound is near enough to hold up that of its state.
-    near = certificate.values.high - width * (_T["play"] if problem.epsilon else 1)
-    own = 1.0 * (claim.policy[..., None] == np.arange(A))
-    in_play = _normalised(np.maximum(certificate.q.high - near[..., None], 0) + 1e-12 * own)
-    leaks = certificate.balls.least(certificate.balls.radius, S * A).reshape(S, A)
-    shares = np.zeros((S, A))
-    for sign, policy, values, q in zip(
-        (-1, 1), (own, in_play), certificate.values, certificate.q, strict=True
-    ):
+
+    def added(values: _Array, q: _Array) -> _Array:
         following = np.vstack([values[1:], np.zeros(S)]) if problem.horizon else values
         means = estimate.rewards + problem.gamma * _expect(P, following.T).transpose(2, 0, 1)
-        added = np.where(problem.available, np.maximum(sign * (q - means), 0), 0)
+        return np.where(problem.available, abs(q - means), 0)
+
+    below, above = map(added, values, certificate.q)
+    own = 1.0 * (claim.policy[..., None] == np.arange(A))
+    # An action is in play while its upper bound is near enough to hold up that of its state.
+    margins = values.high - values.low
+    if problem.epsilon:
+        margins = np.minimum(_T["play"] * margins, _T["local"] * above.max(2))
+    in_play = np.maximum(certificate.q.high - (values.high - margins)[..., None], 0)
+    origin = _origin(problem, samples, certificate)
+    leaks = certificate.balls.least(certificate.balls.radius, S * A).reshape(S, A)
+    shares = np.zeros((S, A))
+    sides = (own, -values.low, below), (_normalised(in_play + 1e-12 * own), values.high, above)
+    for policy, worth, widths in sides:
         visit = _visiting(problem, P, policy)
         visits = visit(origin)
         # A ball's unobserved outcome leads to the extreme state, so that state matters too.
-        extremes = _ratio(sign * values - (sign * values).min(), np.ptp(values)) ** 8
-        leaked = (visits * leaks).sum() * _ratio(extremes, extremes.sum())
-        shares += ((visits + visit(leaked)) * added).sum(0)
+        extremes = _ratio(worth - worth.min(), worth.max() - worth.min()) ** 8
+        visits += visit((visits * leaks).sum() * _ratio(extremes, extremes.sum()))
+        shares += (visits * widths).sum(0)
     return (shares * np.sqrt(estimate.visits + 1)) ** (2 / 3)
+
+
+def _origin(problem: _Problem, samples: _Samples, certificate: _Certificate) -> _Array:
+    """Weigh each step and state by how much its own bound stands in the way of a stop."""
+    claim, values = certificate.claim, certificate.values
+    if problem.objective == "start":
+        origin = np.zeros(claim.losses.shape)
+        origin[0] = samples.starts if problem.start is None else problem.start
+        return origin
+    doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
+    return _ratio(doubts * certificate.claimed, doubts.max()) ** _T["power"]
 
 
 def _visiting(problem: _Problem, P: _Matrix, policy: _Array) -> Callable[[_Array], _Array]:
@@ -4752,18 +4809,20 @@ def _visiting(problem: _Problem, P: _Matrix, policy: _Array) -> Callable[[_Array
     return visit
 
 
-def _trust(problem: _Problem, certificate: _Certificate, bernstein: _Bernstein) -> float:
+def _trust(problem: _Problem, certificate: _Certificate) -> float:
     """Say how far the Bernstein bounds should steer. They are inflated until V* is located."""
-    model, errors = bernstein.model, bernstein.last.errors
-    if problem.objective == "start":
+    bernstein = certificate.bernstein
+    if bernstein is None or problem.objective == "start":
         return 0.0
-    rewards = np.maximum(model.R.ravel(), -1)
+    model, errors = bernstein.model, bernstein.last.errors
     located = 1 + problem.gamma * np.ptp(model.solution.values)
     reach = (errors.above + errors.below)[model.chosen[: len(model.states)]].mean()
     trust = min(located / reach, 1.0) ** _T["blend"]
     if problem.epsilon:
-        trust *= min(certificate.claim.loss / max(bernstein.losses.max(), 1e-300), 1.0) ** 2
-        trust *= min(2 * bernstein.last.excess.max() / max(bernstein.losses.max(), 1e-300), 1.0)
+        # Their loss bound tends to the excess. What is beyond that comes from the policy's balls.
+        excess = bernstein.last.excess.max() + 1e-300
+        trust *= min(certificate.claim.loss / excess, 1.0) ** 2
+        trust *= max(min(2 * excess / (bernstein.losses.max() + 1e-300), 1.0), _T["floor"])
     return float(trust)
 
 
@@ -4778,11 +4837,15 @@ def _wanted_by_bernstein(bernstein: _Bernstein, shape: tuple[int, ...]) -> _Arra
     own = up[model.rivals]
     shared = model.raises * up[model.chosen] + model.lowers * down[model.chosen]
     advantage = (last.slack - model.gaps).max(initial=0)
-    targets = (0.95 * model.gaps + advantage / 2 + _ROUNDING) * (own + shared.sum(1)) / last.slack
+    targets = (
+        (0.95 * model.gaps + advantage * _T["half"] + _ROUNDING)
+        * (own + shared.sum(1))
+        / last.slack
+    )
     visits = model.visits + 1
     own_costs, shared_costs = visits[model.rivals] / own, visits[model.chosen]
     multipliers = own_costs.copy()
-    for _ in range(12):
+    for _ in range(int(_T["its"])):
         mine = np.minimum(np.cbrt(own_costs / (multipliers + 1e-99)), 1)
         theirs = np.minimum(np.cbrt(shared_costs / (multipliers @ shared + 1e-99)), 1)
         multipliers *= np.minimum((own * mine + shared @ theirs) / targets, 10) ** 3
@@ -4911,6 +4974,10 @@ def _bernstein_weights(
 ) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
     estimate, uniform = certificate.estimate, _T["uniform"]
+    if (
+        problem.objective == "all"
+    ):  # the intervals' wishes follow the worst state, and so are fickle
+        uniform += _T["hedge"] * (1 - _trust(problem, certificate))
     wanted = _wanted(problem, samples, certificate)
     length = max(length, _T["plan"] * estimate.visits.sum() * (wanted[estimate.visits > 0].any()))
     weights = 1.0 * problem.available
@@ -5645,7 +5712,8 @@ def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _A
 
 
 def _binomial(rng: np.random.Generator, n: _Array, p: _Array) -> _Array:
-    if (tiny := (p < 1e-10) & (p > 0)).any():  # older NumPy is biased there, so thin twice
+    tiny = (p < 1e-10) & (p > 0)
+    if np.count_nonzero(tiny):  # older NumPy is biased there, so thin twice
         p = np.where(tiny, np.sqrt(p), p)
         n = rng.binomial(n, np.where(tiny, p, 1))
     return rng.binomial(n, p)
@@ -6164,7 +6232,7 @@ class _Transitions(NamedTuple):
     """Which rows of a log are true transitions. Each array has the log's shape."""
 
     kept: _Array
-    first: _Array  # the rows that begin an episode
+    first: _Array  # the rows that begin an episode, kept or not
     next_states: _Coded
     in_order: bool  # whether each next state is that of the episode's next row
     note: str
@@ -6211,7 +6279,7 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
         "end an episode with no record of the next state": np.count_nonzero(~kept & ~resets),
     }
     note = "; ".join(f"{n:,} rows {cause}" for cause, n in causes.items() if n)
-    return _Transitions(in_place(kept), in_place(first & kept), next_states, in_order, note)
+    return _Transitions(in_place(kept), in_place(first), next_states, in_order, note)
 
 
 def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) -> _Array:
@@ -6289,8 +6357,9 @@ def _log_samples(
             column.require(unused | (found >= 0), f"must be {names.description()}{advice}")
         return found
 
-    state = row_of[indices(log.states, labels.states, skip)]
-    log.states.require(skip | (state >= 0), "must be among the declared states")
+    stateless = skip & ~transitions.first
+    state = row_of[indices(log.states, labels.states, stateless)]
+    log.states.require(stateless | (state >= 0), "must be among the declared states")
     target = row_of[indices(transitions.next_states, labels.states, skip | log.terminated)]
     transitions.next_states.require(
         skip | log.terminated | (target >= 0), "must be among the declared states"
@@ -6301,12 +6370,13 @@ def _log_samples(
     log.actions.require(skip | allowed[state, action], "must be available in its state")
     rewards = codebook.rewards("rewards", log.rewards, skip)
 
-    columns = [column.ravel() for column in (state, action, rewards, target, transitions.first)]
+    starts = 1.0 * np.bincount(state[transitions.first], minlength=n_rows)
+    yield _no_samples(n_rows, A)._replace(starts=starts)
+    columns = [column.ravel() for column in (state, action, rewards, target)]
     for begin in range(0, kept.size, 2**20):  # batches bound the memory, and let Ctrl-C in
         rows = begin + np.flatnonzero(kept.ravel()[begin : begin + 2**20])
-        s, a, reward, following, first = (column[rows] for column in columns)
-        starts = _sums(s, first, n_rows)
-        yield _counted(s * A + a, following, codebook.scaled(reward), starts, A)
+        s, a, reward, following = (column[rows] for column in columns)
+        yield _counted(s * A + a, following, codebook.scaled(reward), 0 * starts, A)
 
 
 # ======================================================================================
@@ -8025,14 +8095,16 @@ def certify(
     # With `terminated` alone, a reset taken for a step only adds to a state that ends episodes.
     strict = truncated is not None or log.rewards.ndim == 2 or objective == "start"
     transitions = _transitions(log, autoreset, strict)
+    if objective != "start" or start is not None:  # then the starts only guide the steering
+        transitions = transitions._replace(first=transitions.first & transitions.kept)
     kept, onward = transitions.kept, transitions.kept & ~log.terminated
-    log.states.require(~kept | log.states.present(), "must name a state")
+    log.states.require(~(kept | transitions.first) | log.states.present(), "must name a state")
     log.actions.require(~kept | log.actions.present(), "must name an action")
     following = transitions.next_states
     following.require(~onward | following.present(), "must name a state, unless the row terminated")
 
     if declared_states is None:
-        seen = log.states.among(kept) + following.among(onward)
+        seen = log.states.among(kept | transitions.first) + following.among(onward)
         n_states = _found_names("state", seen, n_states, first_state)
     if declared_actions is None:
         n_actions = _found_names("action", log.actions.among(kept), n_actions, first_action)

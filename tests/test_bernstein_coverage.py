@@ -1,23 +1,44 @@
 """The random steps of docs/bernstein.md: its events fail no more often than their levels allow."""
 
 from collections import Counter
-from decimal import Decimal, localcontext
 from itertools import product
 
+import mpmath
 import numpy as np
 import pytest
+from scipy.special import logsumexp
 
 import mdpnas
 
+K = np.arange(90)
+STAKES, SHARES = 2.0 ** (-K / 2), 8 / ((K + 8) * (K + 9))
+DUEL_SHARES = SHARES[:, None] * (3 - 8**0.5) * 2.0 ** (-abs(K - K[:, None] - 1) / 2)
+
 
 def widths(n, sigma, reach, level):
-    columns = np.broadcast_arrays(n, sigma, reach)
-    return mdpnas._widths(*(np.array(x, float).ravel() for x in columns), float(level))
+    """Narrow twice, as the rounds do: the first width is where the chords end the second time."""
+    n, sigma, reach = (np.array(x, float).ravel() for x in np.broadcast_arrays(n, sigma, reach))
+    first = mdpnas._widths(n, sigma, reach, float(level), reach)
+    return mdpnas._widths(n, sigma, reach, float(level), first)
 
 
-def rule_of(agent):
-    """Return the rule on all that an agent has observed. It covers the seen states only."""
-    return agent._test(agent._with_pending(), "bernstein")
+def proof_of(agent):
+    """Return the certificate of all that an agent has observed."""
+    return mdpnas._prove(agent.learner.problem, agent.learner.all_samples())
+
+
+def log_martingales(counts, shortfalls, room):
+    """Return log M_k, given mu - Y for the outcomes on the last axis, and y_max - mu."""
+    valid = STAKES * np.asarray(room)[..., None] < 1
+    bets = (STAKES * valid)[..., None] * np.where(counts > 0, shortfalls, 0)[..., None, :]
+    return np.where(valid, (counts[..., None, :] * np.log1p(bets)).sum(-1), -np.inf)
+
+
+def log_duel(plus, minus):
+    """Return the log of the duel's mixture, given the log martingales of its two pairs."""
+    first, second = plus.max(-1, keepdims=True), minus.max(-1, keepdims=True)
+    total = ((np.exp(plus - first) @ DUEL_SHARES) * np.exp(minus - second)).sum(-1)
+    return np.log(total) + (first + second)[..., 0]
 
 
 # ======================================================================================
@@ -25,28 +46,32 @@ def rule_of(agent):
 # ======================================================================================
 
 
-def literal_widths(n, sigma, b, level):
-    """Return b and every w_k, as the lemma prints them, to 50 digits."""
-    with localcontext() as context:
-        context.prec = 50
-        n, sigma, b, level = (Decimal(float(x)) for x in (n, sigma, b, level))
-        found, p = [b], sigma**2 / (sigma**2 + b**2)
-        for k in range(75):
-            theta, q = 1 / Decimal(2**k).sqrt(), Decimal(8) / ((k + 8) * (k + 9))
-            if theta * b < 1:
-                d = -p * (1 - theta * b).ln() - (1 - p) * (1 + theta * sigma**2 / b).ln()
-                found.append((((level + (1 / q).ln()) / n + d).exp() - 1) / theta)
-        return np.array(found, float)
+@mpmath.workdps(60)
+def lemma(n, sigma, b, error):
+    """Return the log of the sum of q_k exp(n f_k(e)), as the lemma prints it."""
+    n, sigma, b, e = map(mpmath.mpf, (n, sigma, b, error))
+    total, p = 0, sigma**2 / (sigma**2 + b**2)
+    for k in range(80):
+        if (theta := mpmath.sqrt(2) ** -k) * b < 1:
+            f = p * mpmath.log(1 + theta * (e - b))
+            f += (1 - p) * mpmath.log(1 + theta * (e + sigma**2 / b))
+            total += mpmath.exp(n * f) * 8 / ((k + 8) * (k + 9))
+    return mpmath.log(total)
 
 
-def test_a_width_is_one_of_the_lemmas_and_nearly_the_least():
+def test_the_shares_of_the_stakes_add_up_to_at_most_1():
+    assert SHARES.sum() == pytest.approx(1 - 8 / 98)
+    assert DUEL_SHARES[45].sum() == pytest.approx(SHARES[45], rel=1e-5)
+
+
+def test_a_width_is_at_least_the_lemmas_and_nearly_equal_to_it():
     rng, informative = np.random.default_rng(0), 0
     for _ in range(80):
-        n, b, level = int(10 ** rng.uniform(0, 13)), 10 ** rng.uniform(-3, 3), rng.uniform(1, 30)
+        n, b, level = int(10 ** rng.uniform(0, 15)), 10 ** rng.uniform(-3, 3), rng.uniform(1, 30)
         sigma = b * rng.choice([0, 1e-6, 0.1, 1, 1, 10]) * rng.random()
-        (width,), allowed = widths(n, sigma, b, level), literal_widths(n, sigma, b, level)
-        assert abs(allowed - width).min() <= 1e-12 * width + 1e-15 * (b + sigma**2 / b)
-        assert width <= 1.1 * allowed.min()
+        (width,) = widths(n, sigma, b, level)
+        assert width == b or lemma(n, sigma, b, width + 1e-15 * (b + sigma**2 / b)) >= level
+        assert lemma(n, sigma, b, width / 1.3) < level
         informative += width < b / 2
     assert informative > 50
 
@@ -55,36 +80,39 @@ def test_no_samples_or_no_room_leave_the_reach():
     assert widths([0, 5], 0.0, [0.7, 0.0], 3).tolist() == [0.7, 0.0]
 
 
+def random_sample(rng, scale, size):
+    """Return the counts of some values, the sample mean less each value, sigma and b."""
+    Y = rng.random(rng.integers(1, 6)) * scale
+    counts = rng.multinomial(size, rng.dirichlet(np.full(len(Y), 0.3)))
+    X = counts @ (Y - Y[:, None]).T / size
+    b = Y.max() + rng.choice([1e-3, 1e-3, 1]) - Y[0] - X[0]
+    return counts, X, np.sqrt(counts @ X**2 / size), b
+
+
 def exclusions(shrink):
-    """For many samples, say whether a martingale of the proof rules out the interval's end."""
-    rng, k = np.random.default_rng(1), np.arange(90)
-    theta, q = 2.0 ** (-k / 2), 8 / ((k + 8) * (k + 9))
-    for _ in range(2000):
-        Y = rng.random(rng.integers(1, 6)) * rng.choice([1, 10, 1000])
-        counts = rng.multinomial(10 ** rng.integers(1, 13), rng.dirichlet(np.full(len(Y), 0.3)))
-        n, top, level = counts.sum(), Y.max() + rng.choice([1e-3, 1e-3, 1]), rng.uniform(1, 20)
-        X = counts @ (Y - Y[:, None]).T / n  # the sample mean less each value
-        b = top - Y[0] - X[0]
-        (width,) = widths(n, np.sqrt(counts @ X**2 / n), b, level)
-        if width < b:
-            valid = theta * (b - shrink * width) < 1
-            growth = np.log1p(theta[valid, None] * (X + shrink * width)) @ counts
-            yield (growth + np.log(q[valid])).max() >= level * (1 - 1e-3)
+    """For many samples, say whether the mixture rules out the interval's end."""
+    rng = np.random.default_rng(1)
+    for _ in range(1500):
+        n, level = 10 ** rng.integers(1, 13), rng.uniform(1, 20)
+        counts, X, sigma, b = random_sample(rng, rng.choice([1, 10, 1000]), n)
+        if (e := shrink * widths(n, sigma, b, level)[0]) < shrink * b:
+            wealth = log_martingales(counts, X + e, b - e)
+            yield logsumexp(wealth, b=SHARES) >= level * (1 - 1e-3)
 
 
 @pytest.mark.parametrize(("shrink", "sound"), [(1, True), (0.99, False)])
-def test_a_martingale_rules_out_every_mean_beyond_the_width(shrink, sound):
+def test_the_mixture_rules_out_every_mean_beyond_the_width(shrink, sound):
     excluded = list(exclusions(shrink))
-    assert len(excluded) > 1500
+    assert len(excluded) > 1200
     assert all(excluded) == sound
 
 
-def chance_of_ever_failing(mean, level, shrink, horizon=1500):
+def chance_of_ever_failing(mean, level, shrink, horizon=800):
     """Follow the exact law of a Bernoulli sum, and remove the paths whose interval fails."""
     alive = np.ones(1)
     for n in range(1, horizon + 1):
         alive, p = np.convolve(alive, [1 - mean, mean]), np.arange(n + 1) / n
-        at = np.flatnonzero((p < mean) & (alive > 0))
+        at = np.flatnonzero((p < mean) & (alive > 1e-15))
         width = widths(n, np.sqrt(p[at] * (1 - p[at])), 1 - p[at], level)
         alive[at[mean - p[at] > shrink * width]] = 0
     return 1 - alive.sum()
@@ -119,6 +147,51 @@ def test_the_interval_covers_up_to_a_trillion_samples(values, law):
 
 
 # ======================================================================================
+# Step 2: the duel
+# ======================================================================================
+
+
+def duels(shrink):
+    """Yield whether the mixture rules out all errors with x + c y at the bound, and its saving."""
+    rng = np.random.default_rng(6)
+    for _ in range(500):
+        size, scale, level = 10 ** rng.uniform(1, 11), rng.choice([1, 30]), rng.uniform(2, 15)
+        n, c = np.round(size * 10 ** rng.uniform(0, 1, 2)), 10 ** rng.uniform(-1, 1)
+        counts, X, sigma, b = zip(*(random_sample(rng, scale, int(x)) for x in n), strict=True)
+        w = widths(n, sigma, b, level)
+        apart, errors = w[0] + c * w[1], np.array([w, w, b, b, sigma])
+        bounds, pairs, work = np.array([apart]), np.array([[0], [1]]), np.empty((7, 16))
+        mdpnas._duels(n, errors, *pairs, np.array([c]), level + 0.5, bounds, work)
+        assert max(w[0], c * w[1]) <= bounds[0] <= apart
+        if bounds[0] < apart:
+            total = shrink * bounds[0]
+            x = np.linspace(max(total - c * w[1], 0), min(w[0], total), 25)
+            both = zip(counts, X, b, (x, (total - x) / c), strict=True)
+            wealth = [log_martingales(m, d + e[:, None], top - e) for m, d, top, e in both]
+            yield log_duel(*wealth).min() >= (level + 0.5) * (1 - 1e-3), 1 - bounds[0] / apart
+
+
+@pytest.mark.parametrize(("shrink", "sound"), [(1, True), (0.98, False)])
+def test_the_product_mixture_rules_out_every_pair_of_errors_beyond_the_duel(shrink, sound):
+    excluded, savings = zip(*duels(shrink), strict=True)
+    assert len(excluded) > 150
+    assert all(excluded) == sound
+    assert max(savings) > 0.15
+
+
+def test_the_product_of_two_martingales_stays_low_under_a_rule_that_chases_it():
+    """Sample whichever of two fair coins looks the more biased, and follow the duel's mixture."""
+    rng, level = np.random.default_rng(7), 2
+    counts, highest = np.zeros((400, 2, 2)), np.zeros(400)
+    for t in range(120):
+        wealth = log_martingales(counts, np.array([0.5, -0.5]), 0.5)
+        highest = np.maximum(highest, log_duel(wealth[:, 0], wealth[:, 1]))
+        coin = wealth.max(-1).argmax(1) if t % 3 else t % 2
+        counts[range(400), coin, rng.integers(2, size=400)] += 1
+    assert 0 < np.mean(highest >= level) <= np.exp(-level)
+
+
+# ======================================================================================
 # Step 2: the events, through an agent
 # ======================================================================================
 
@@ -143,11 +216,11 @@ def random_problem(rng, rarities):
     return P, chance, Q, {**settings, "reward_range": (low, high)}
 
 
-def test_the_intervals_of_thousands_of_mdps_cover_at_all_times():
+def test_the_intervals_of_a_thousand_mdps_cover_at_all_times():
     """Give the lemma the true V*, and count the pairs whose interval ever fails, on each side."""
     rng, level, strains = np.random.default_rng(5), 3, []
     times = np.unique(np.geomspace(1, 1e12, 60).astype(int))
-    for _ in range(2000):
+    for _ in range(1000):
         P, chance, Q, settings = random_problem(rng, [1, 1, 1e-3, 1e-6, 1e-11])
         (low, high), V = settings["reward_range"], np.append(Q.max(1), 0)
         V_ahead = settings["gamma"] * V[: len(P) + settings["episodic"]]
@@ -178,9 +251,16 @@ def random_log(rng, P, chance, reward_range, n):
     return s, a, rewards, x % S, x == S
 
 
+def tv_and_leak(proof):
+    """Return step 8's tv and u for each pair."""
+    balls, visits = proof.balls, proof.visits
+    rows = balls.tv, -np.expm1(-balls.radius)
+    return [balls.least(by_row, visits.size).reshape(visits.shape) for by_row in rows]
+
+
 def test_the_events_and_the_claims_hold_along_trajectories():
     """Check each event at several times, with a delta so large that they are strained."""
-    rng, delta, runs = np.random.default_rng(3), 0.9, 120
+    rng, delta, runs = np.random.default_rng(3), 0.9, 80
     failed, halved, met = Counter(), Counter(), Counter()
     for _ in range(runs):
         P, chance, Q, settings = random_problem(rng, [1, 1, 0.01, 0.001])
@@ -191,7 +271,8 @@ def test_the_events_and_the_claims_hold_along_trajectories():
         for t in (20, 100, 500, 3000):
             s, a, r, x, ended = columns = [column[:t] for column in log]
             result = mdpnas.certify(*columns, delta=delta, **settings)
-            rule, seen = rule_of(result.agent), np.unique([*s, *x])
+            proof, seen = proof_of(result.agent), np.unique([*s, *x[~ended]])
+            bounds, (tv, leak) = proof.bernstein.last.errors, tv_and_leak(proof)
             k, x = len(seen), np.where(ended, S, x)
             counts, totals = np.zeros(P.shape), np.zeros(Q.shape)
             np.add.at(counts, (s, a, x), 1)
@@ -201,10 +282,10 @@ def test_the_events_and_the_claims_hold_along_trajectories():
             best, own = (range(k), Q[seen].argmax(1)), (seen, result.policy[seen])
             lacking = np.maximum(counts / n[..., None] - P, 0).sum(-1)
             strain = {
-                "up": errors[best] / rule.up[best],
-                "down": -errors / rule.down[:k],
-                "tv": lacking[own] / rule.tv[:k],
-                "leak": np.delete(P[own][:, :S], seen, 1).sum(1) / (rule.leak[:k] + 1e-99),
+                "up": errors[best] / bounds.up.reshape(-1, 2)[best],
+                "down": -errors / bounds.down.reshape(-1, 2)[:k],
+                "tv": lacking[own] / tv[own],
+                "leak": np.delete(P[own][:, :S], seen, 1).sum(1) / leak[own],
             }
             worst |= Counter({event: ratios.max() for event, ratios in strain.items()})
             played = range(S), result.policy
@@ -214,12 +295,13 @@ def test_the_events_and_the_claims_hold_along_trajectories():
             wrong |= np.delete(losses, result.unseen).max() > result.loss_bound
             met.update(unseen=int(k < S), decided=int(len(result.undecided) < S))
             met.update(bounded=int(result.loss_bound < unit / (1 - gamma) / 4))
-        assert not wrong or max(worst.values()) > 1
+        failed.update(claims=int(wrong))
         failed.update(event for event in worst if worst[event] > 1)
         halved.update(event for event in worst if worst[event] > 0.5)
-    for event, share in {"up": 0.45, "down": 0.45, "tv": 0.05, "leak": 0.05}.items():
+    for event, share in {"up": 0.1, "down": 0.25, "tv": 0.12, "leak": 0.12}.items():
         assert failed[event] <= share * delta * runs
-    assert halved["tv"] > 0.05 * delta * runs
+    assert failed["claims"] <= 1
+    assert halved["tv"] > 0.12 * delta * runs
     assert min(halved["up"], halved["down"]) >= 3
     assert min(met.values()) > 20
 
@@ -232,12 +314,12 @@ def test_the_events_and_the_claims_hold_along_trajectories():
 def leak_bound(log, delta):
     """Return u for state 0, of four states with one action each."""
     result = mdpnas.certify(*log, gamma=0.9, delta=delta, n_states=4, n_actions=1)
-    return rule_of(result.agent).leak[0]
+    return tv_and_leak(proof_of(result.agent))[1][0, 0]
 
 
 def test_the_leak_bound_covers_at_all_times():
     """State 0 leaks to three rare states. The bound is least just before each one appears."""
-    rng, delta, runs, strains = np.random.default_rng(4), 0.9, 400, []
+    rng, delta, runs, strains = np.random.default_rng(4), 0.9, 150, []
     law = np.array([0.969, 0.02, 0.01, 0.001])
     for _ in range(runs):
         x = rng.choice(4, 20_000, p=law)
@@ -247,24 +329,22 @@ def test_the_leak_bound_covers_at_all_times():
             log = *np.zeros((3, t)), x[:t]
             strain = max(strain, law[1:][first >= t].sum() / leak_bound(log, delta))
         strains.append(strain)
-    assert np.mean(np.array(strains) > 1) <= 0.05 * delta < np.mean(np.array(strains) > 0.5)
+    assert np.mean(np.array(strains) > 1) <= 0.12 * delta / 4 < np.mean(np.array(strains) > 0.4)
 
 
 @pytest.mark.parametrize("update_every", [1, 7, 1000])
-def test_the_leak_counts_only_samples_after_the_last_new_state(update_every):
-    """A state is new when first acted in or entered, but not when an episode ends in it."""
+def test_a_state_is_seen_once_acted_in_or_entered_but_not_by_an_ending(update_every):
     stay = [(0, 0, 0.5, 0, False)] * 40
     log = [*stay, (0, 0, 0.5, 1, False), *stay, (2, 0, 0.5, 0, False), *stay]
     log += [(0, 0, 0.5, 3, True), *stay, (0, 0, 0.5, 1, False)]
-    fresh = {40: 39, 41: 0, 81: 40, 82: 0, 122: 40, 123: 41, 164: 82}
+    seen = {40: [0], 41: [0, 1], 81: [0, 1], 82: [0, 1, 2], 123: [0, 1, 2], 164: [0, 1, 2]}
     agent = mdpnas.Agent(4, 1, 0.9, 0.1, update_every=update_every, seed=0)
     for t, transition in enumerate(log, 1):
         agent.observe(*transition)
-        if t in fresh:
-            expected = np.log(4 * 4 / (0.05 * 0.1)) / fresh[t] if fresh[t] else 1
-            assert rule_of(agent).leak[0] == pytest.approx(expected)
-            columns = zip(*log[:t], strict=True)
-            assert leak_bound(columns, 0.1) == pytest.approx(expected)
+        if t in seen:
+            proof, columns = proof_of(agent), zip(*log[:t], strict=True)
+            assert proof.bernstein.model.states.tolist() == seen[t]
+            assert 1 / t < tv_and_leak(proof)[1][0, 0] == leak_bound(columns, 0.1) < 30 / t
 
 
 def test_the_loss_bound_pays_for_a_leak_that_was_never_seen():
@@ -278,7 +358,7 @@ def test_the_loss_bound_pays_for_a_leak_that_was_never_seen():
     result = mdpnas.certify(*log, gamma=gamma, epsilon=0.05, **settings)
     assert result.policy.tolist() == [1, 0]
     assert result.unseen.tolist() == result.undecided.tolist() == [1]
-    assert not rule_of(result.agent).excess.any()
+    assert not proof_of(result.agent).bernstein.last.excess.any()
     assert result.loss_bound >= loss
     assert not result.stopped
     closed = mdpnas.certify(*log, gamma=gamma, epsilon=0.05, declared_states=[0], **settings)

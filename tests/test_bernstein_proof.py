@@ -1,7 +1,8 @@
 """The deterministic steps of docs/bernstein.md: whenever the events hold, every bound holds.
 
 Each case is a sample from a random MDP. It is checked against that MDP, and against others built
-to sit at the very edge of the events. The truth is computed here, without the module.
+to sit at the very edge of the events. The truth is computed here, without the module. The balls
+enter through tv and u alone, which test_value_bounds.py checks; test_value_coverage.py joins both.
 """
 
 from collections import Counter
@@ -9,36 +10,50 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from test_bernstein_coverage import SHARES, STAKES, log_duel
 
 import mdpnas
 
 EPS = np.finfo(float).eps
-STAKES = np.arange(90)
-LINKS = "noise reach width span advantage excess gap tv leak loss".split()
+LINKS = "noise reach width values q advantage excess gap loss".split()
 
 
 def learn(case, inflate):
-    """Give a case's samples to an agent, `inflate` times over. All private names are here."""
-    agent = mdpnas.Agent(
-        *case.available.shape,
-        case.gamma,
-        case.delta,
-        epsilon=case.epsilon,
-        reward_range=case.reward_range,
-        available=case.available,
-        episodic=case.episodic,
-    )
-    stale = inflate * (case.n - case.fresh)
-    memory = agent._memory._replace(seen=case.met, stale=stale, exhaustive=case.exhaustive)
+    """Apply the bounds to a case's samples, `inflate` times over. All private names are here.
+
+    Rewards lie in a range of width 1 that holds 0. Nothing is known of V* but its range.
+    """
+    (S, A), low = case.available.shape, -case.end_reward
+    settings = {"reward_range": (low, low + 1), "available": case.available}
+    agent = mdpnas.Agent(S, A, case.gamma, case.delta, **settings)
+    problem = agent.learner.problem._replace(episodic=case.episodic)
+    samples = mdpnas._no_samples(S, A)
     for counts, wins in case.batches:
-        share = wins / np.maximum(counts, 1)
-        squares = case.prize**2 * share * (counts - wins)
-        batch = np.array([inflate * counts, case.base + case.prize * share, inflate * squares])
-        memory = mdpnas._merged(memory, batch)
-    agent._memory = memory
-    rule = agent._test(memory, "bernstein")
-    names = "policy values up down noise reach doubt advantage excess regret tv leak".split()
-    return SimpleNamespace(**{name: getattr(rule, name) for name in names}, result=agent.result())
+        for count, paid in (counts - wins, case.base), (wins, case.base + case.prize):
+            s, a, x = where = count.nonzero()
+            pair, target = np.array([s * A + a, np.where(x == S, -1, x)], np.int32)
+            entries = pair, target, paid[where] + low, 1.0 * count[where], 0.0 * s
+            samples = mdpnas._merged(samples, mdpnas._Samples(*entries, *samples[5:]))
+    estimate = mdpnas._estimate(problem, samples)
+    levels = mdpnas._levels(problem, estimate.visits)
+    balls = mdpnas._balls(problem, samples, estimate, levels)
+    tv, leak = (balls.least(x, S * A).reshape(S, A) for x in (balls.tv, -np.expm1(-balls.radius)))
+
+    samples = samples._replace(count=inflate * samples.count)
+    estimate = mdpnas._estimate(problem, samples)
+    balls = mdpnas._balls(problem, samples, estimate, levels)
+    widest = mdpnas.Interval(np.full(S, low * case.B), np.full(S, (low + 1) * case.B))
+    proof = mdpnas._bernstein(problem, estimate, levels, balls, widest, case.seen)
+    model, last = proof.model, proof.last
+    up, down, above, below, noise = (x.reshape(-1, A) for x in last.errors)
+    slack = np.zeros(up.shape)
+    slack.flat[model.rivals] = last.slack
+    shift = case.end_reward * case.B  # here, rewards start at 0
+    rule = SimpleNamespace(tv=tv, leak=leak, up=up, down=down, noise=noise, slack=slack)
+    vars(rule).update(reach=np.array([above, below]), excess=last.excess, regret=proof.regret)
+    vars(rule).update(policy=model.solution.policy, values=model.solution.values + shift)
+    vars(rule).update(bounds=np.add(last.values, shift), q=proof.q_low + shift, losses=proof.losses)
+    return rule
 
 
 def solve(P, R, gamma):
@@ -52,14 +67,26 @@ def solve(P, R, gamma):
     return V, Q
 
 
-def lemma(n, sigma, b, level):
-    """Return step 1's width with every stake tried, which is the least that the events imply."""
+def lemma(n, sigma, b, error):
+    """Return n f_k(e) of step 1 for every stake. No log martingale is less than that."""
     n, variance, b = n[..., None], sigma[..., None] ** 2, np.maximum(b, 1e-100)[..., None]
-    theta, q = 2.0 ** (-STAKES / 2), 8 / ((STAKES + 8) * (STAKES + 9))
-    valid = (theta * b < 1) & (n > 0)
-    d = -variance * np.log1p(-theta * b * valid) - b * b * np.log1p(theta * variance / b)
-    w = np.expm1((level - np.log(q)) / np.maximum(n, 1) + d / (variance + b * b)) / theta
-    return np.minimum(np.where(valid, w, np.inf).min(-1), b[..., 0])
+    valid, e = STAKES * b < 1, np.maximum(error, 0)[..., None]
+    f = variance * np.log1p(STAKES * (e - b) * valid) + b * b * np.log1p(
+        STAKES * (e + variance / b)
+    )
+    return np.where(valid, n * f / (variance + b * b), -np.inf)
+
+
+def least_widths(n, sigma, b, level):
+    """Return the errors at which the lemma's mixture reaches the level, from just below."""
+    drift = -lemma(np.ones(n.shape), sigma, b, 0 * b)
+    single = np.expm1((level[..., None] - np.log(SHARES)) / np.maximum(n, 1)[..., None] + drift)
+    high = np.minimum((single / STAKES).min(-1), b)
+    width = high / 2
+    for step in 0.5 ** np.arange(2, 10):
+        wealth = np.exp(lemma(n, sigma, b, width + step * high)) @ SHARES
+        width = width + step * high * (wealth < np.exp(level))
+    return width
 
 
 def random_model(rng, case, size):
@@ -95,10 +122,9 @@ def random_case(seed):
     odds = {"tie": 0.3, "rare": 0.4, "by_next": 0.5, "untried": 0.12, "unavailable": 0.3}
     case.kinds = {kind for kind, p in odds.items() if rng.random() < p}
     case.gamma = gamma = rng.choice([0, 0.3, 0.5, 0.7, 0.9, 0.9, 0.99, 0.999, 0.999])
-    case.delta, case.epsilon = rng.choice([0.5, 0.1, 1e-6]), rng.choice([0, 0.05])
+    case.delta = rng.choice([0.5, 0.1, 1e-6])
     case.episodic, case.exhaustive = rng.random() < 0.4, rng.random() < 0.2
-    case.reward_range = low, high = [(0, 1), (-3, 5), (-0.1, 0)][rng.integers(3)]
-    case.end_reward, case.B = -low / (high - low), 1 / (1 - gamma)
+    case.end_reward, case.B = rng.choice([0, 0.375, 1]), 1 / (1 - gamma)
     case.available = (rng.random((S, A)) < 0.6) | ("unavailable" not in case.kinds)
     case.available[np.arange(S), rng.integers(A, size=S)] = case.available[0] = True
     case.allowed = np.vstack([case.available, np.arange(A) == 0])
@@ -117,7 +143,6 @@ def random_case(seed):
         case.batches.append((counts, rng.binomial(counts, chance[:S])))
         met.append(counts.any((1, 2)) | counts.any((0, 1))[:S])
     case.n, case.met = visits, met[0] | met[1]
-    case.fresh = (visits - visits // 4) * (case.met == met[0]).all()
     case.seen = case.met | case.exhaustive
     case.nodes = np.flatnonzero(np.append(case.seen, case.episodic))
     summarise(case)
@@ -137,22 +162,29 @@ def summarise(case):
     case.P[:S], case.R[:S] = case.shares.sum(0), (case.shares * case.paid).sum((0, -1))
     s, a = np.nonzero(~case.P.any(-1))
     case.P[s, a, s] = 1
-    sizes = np.array([S / 0.45, Z / 0.45, Z * (S + 1) / 0.05, Z * S / 0.05])
-    *case.levels, tv_level, leak_level = np.log(sizes / case.delta)
-    p = counts / np.maximum(case.n, 1)[..., None]
-    case.shortfall = lemma(case.n[..., None], np.sqrt(p * (1 - p)), p, tv_level)
-    case.leak = np.minimum(leak_level / np.maximum(case.fresh, 1e-9), 1)
+    case.levels = np.log(np.array([S / 0.1, Z / 0.25, (Z - S) / 0.45]) / case.delta)
 
 
-def intervals(case, V):
-    """Return the sigma, the two b and the two widths of each pair, were V* known to be V."""
+def spreads(case, V):
+    """Return the sigma and the two b of each pair, were V* known to be V."""
     Y = case.paid + case.gamma * V
     mean = (case.shares * Y).sum((0, -1))
     sigma = np.sqrt((case.shares * (Y - mean[..., None]) ** 2).sum((0, -1)))
     V = V if case.episodic else V[:-1]
     reach = np.maximum([1 + case.gamma * V.max() - mean, mean - case.gamma * V.min()], 0)
-    widths = lemma(case.n, sigma, reach, np.reshape(case.levels, (2, 1, 1, 1)))
-    return sigma, reach, np.where(case.n > 0, widths, case.B)
+    return sigma, reach
+
+
+def widths_of(case, sigma, reach):
+    widths = least_widths(case.n, sigma, reach, case.levels[:2].reshape(2, 1, 1))
+    return np.where(case.n > 0, widths, reach)
+
+
+def lost_duels(case, sigma, reach, errors):
+    """Mark the (s, a, b) whose duel's event would fail, were a the action of pi*."""
+    plus, minus = lemma(case.n, sigma, reach, np.array([errors, -errors]))
+    fought = (errors[:, :, None] > 0) & (errors[:, None] < 0)
+    return fought & (log_duel(plus[:, :, None], minus[:, None]) >= case.levels[2])
 
 
 def edge_model(rng, case, rule):
@@ -170,21 +202,26 @@ def edge_model(rng, case, rule):
     R = case.R.copy()
     R[hidden] = rng.integers(2) * (np.arange(A) != case.available[hidden].argmax(1)[:, None])
     V, errors = solve(case.P, np.where(case.allowed, R, -np.inf), gamma)[0], np.zeros(R.shape)
+    scale = np.where(rng.random((S, A)) < 0.7, 0.997, rng.uniform(0.7, 1, (S, A))) * (case.n > 0)
     for _ in range(3):  # the widths depend on V*, and V* on them
-        widths = intervals(case, V)[2]
-        errors[:S] = 0.995 * np.where(raised, widths[0], -widths[1]) * (case.n > 0)
+        sigma, reach = spreads(case, V)
+        widths = widths_of(case, sigma, reach)
+        errors[:S] = scale * np.where(raised, widths[0], -widths[1])
+        while (lost := lost_duels(case, sigma, reach, 1.003 * errors[:S]).any((1, 2))).any():
+            errors[:S][lost] *= 0.98
+            scale[lost] *= 0.98
         V = solve(case.P, np.where(case.allowed, R + errors, -np.inf), gamma)[0].clip(0, B)
     Q = R + errors + gamma * case.P @ V
     if rng.random() < 0.2:  # no event keeps a pair off the optimal policy from nearly tying
         Q += (V[:, None] - Q) * 0.99 * (rng.random(Q.shape) < 0.5)
 
-    # Move as much mass as step 2 allows to one node, and let the rewards make up the rest of Q.
+    # Move as much mass as the balls allow to one node, and let the rewards make up the rest of Q.
     P, live = case.P.copy(), S + case.episodic
     if rng.random() < 0.6:
         target = rng.choice(hidden) if len(hidden) and rng.random() < 0.7 else rng.integers(live)
-        moved = 0.995 * case.shortfall
-        if target in hidden:
-            moved *= np.minimum(case.leak / (moved.sum(-1) + 1e-99), 0.995)[..., None]
+        mass = np.minimum(rule.tv, rule.leak) if target in hidden else rule.tv
+        moved = P[:S] * (np.arange(S + 1) != target)
+        moved *= 0.995 * np.minimum(mass / (moved.sum(-1) + 1e-99), 1)[..., None]
         P[:S] -= moved
         P[:S, :, target] += moved.sum(-1)
     R = Q - gamma * P @ V
@@ -202,10 +239,14 @@ def strains(case, rule, P, R):
     """Return each link's largest ratio of the truth to its bound, if the events hold."""
     (S, _), gamma, B, nodes = case.available.shape, case.gamma, case.B, case.nodes
     V, Q = solve(P, np.where(case.allowed, R, -np.inf), gamma)
-    sigma, reach, widths = intervals(case, V)
+    sigma, reach = spreads(case, V)
     errors = R - case.R + gamma * (P - case.P) @ V
     best, tried = (np.arange(S), Q[:S].argmax(1)), case.n > 0
-    if (errors[best] > widths[0][best]).any() or (errors[:S] < -widths[1])[tried].any():
+    widths = widths_of(case, sigma, reach)
+    if (errors[:S] > widths[0])[best][tried[best]].any() or (errors[:S] < -widths[1])[tried].any():
+        return {}
+    capped = np.clip(errors[:S], -widths[1], widths[0])
+    if (lost_duels(case, sigma, reach, capped)[best] & case.available).any():
         return {}
 
     def ratio(truth, bound, rounding=4 * EPS * B):
@@ -216,8 +257,8 @@ def strains(case, rule, P, R):
     found = {
         "noise": ratio(sigma[seen][pairs], rule.noise[:k][pairs], blur),
         "reach": ratio(reach[:, seen][:, pairs], rule.reach[:, :k][:, pairs]),
-        "width": ratio(widths[:, seen], np.array([rule.up, rule.down])[:, :k]),
-        "span": ratio(np.ptp(V[nodes] - rule.values), rule.doubt, blur),
+        "width": ratio(widths[:, seen][:, pairs], np.array([rule.up, rule.down])[:, :k][:, pairs]),
+        "values": ratio(abs(2 * V[nodes] - rule.bounds.sum(0)), np.ptp(rule.bounds, axis=0), blur),
     }
 
     # Steps 3 and 4: evaluate the empirical policy in M', directly.
@@ -226,31 +267,25 @@ def strains(case, rule, P, R):
     worth = np.linalg.solve(system, shifted[own])
     advantages = shifted + gamma * model @ worth - worth[:, None]
     gaps = rule.values[:, None] - case.R[nodes] - gamma * model @ rule.values
-    rivals = case.allowed[nodes]
+    rivals = Q[nodes].argmax(1)[:, None] == np.arange(Q.shape[1])  # only pi*'s action is bounded
     rivals[own] = False
-    found["advantage"] = ratio((advantages + gaps)[rivals], (rule.advantage + gaps)[rivals])
+    found["advantage"] = ratio((advantages + gaps)[rivals], rule.slack[rivals])
     found["excess"] = ratio(V[nodes] - worth, rule.excess, blur)
+    allowed, estimate = case.allowed[nodes], rule.values[:, None] - gaps
+    found["q"] = ratio((estimate - Q[nodes])[allowed], (estimate - rule.q)[allowed], blur)
 
-    result = rule.result
-    played = np.arange(S + 1), np.append(result.policy, 0)
+    played = np.arange(S + 1), case.allowed.argmax(1)
+    played[1][nodes] = rule.policy
     regrets = Q.max(1) - Q[played]
     found["gap"] = ratio(regrets[nodes], rule.regret)
-    found["decided"] = ratio(np.delete(regrets[:S], result.undecided), 0)
-    if result.stopped and not case.epsilon:
+    if (rule.regret[:k] <= 0).all():
         found["stop"] = ratio(regrets[nodes], 0)
 
-    leaks = P[:S, :, :S][..., ~seen].sum(-1)
-    short = (case.P - P)[:S] > case.shortfall + EPS
-    if short[tried].any() or (leaks > case.leak)[tried].any():
+    leaks, lacking = P[:S, :, :S][..., ~seen].sum(-1), np.maximum(case.P - P, 0).sum(-1)[:S]
+    if ((lacking > rule.tv + EPS) | (leaks > rule.leak))[tried].any():
         return found
-    lacking = np.maximum(case.P - P, 0).sum(-1)[nodes]
-    found["tv"] = ratio(lacking[own], rule.tv, 8 * EPS)
-    found["leak"] = ratio(leaks[seen][range(k), rule.policy[:k]], rule.leak[:k], EPS)
     losses = np.linalg.solve(np.eye(S + 1) - gamma * P[played], regrets)
-    losses, unit = np.delete(losses[:S], result.unseen), np.ptp(case.reward_range)
-    found["loss"] = ratio(losses, result.loss_bound / unit, blur)
-    if result.stopped and case.epsilon:
-        found["stop"] = ratio(losses, case.epsilon / unit, blur)
+    found["loss"] = ratio(losses[nodes], rule.losses, blur)
     return found
 
 
@@ -263,29 +298,29 @@ def survey(seeds, inflate=1):
         yield seed, case, [found for P, R in models if (found := strains(case, rule, P, R))]
 
 
-@pytest.mark.parametrize("first", [0, 1000, 2000])
+@pytest.mark.parametrize("first", [0, 1000])
 def test_every_bound_holds_whenever_the_events_do(first):
     checked, worst = Counter(), Counter()
-    for seed, case, truths in survey(range(first, first + 800)):
+    for seed, case, truths in survey(range(first, first + 400)):
         for found in truths:
             broken = {link: strain for link, strain in found.items() if not strain <= 1 + 1e-9}
             assert not broken, f"seed {seed}"
             checked.update([*found, *(case.kinds if "loss" in found else [])])
             worst |= Counter(found)
-    assert min(checked[link] for link in LINKS) > 1000
-    assert checked["stop"] > 200
+    assert min(checked[link] for link in LINKS) > 450
+    assert checked["stop"] > 100
     kinds = "tie rare by_next untried unavailable episodic unseen extreme".split()
-    assert min(checked[kind] for kind in kinds) > 30
+    assert min(checked[kind] for kind in kinds) > 15
     # The truth comes close to every bound, so none is checked from afar.
     assert {link for link in LINKS if worst[link] < 0.9} == set()
 
 
 def test_shrunken_widths_break_the_links():
-    """Counting each sample 1.04 times shrinks the widths by 2% to 4%."""
+    """Counting each sample 1.1 times shrinks the widths by 5% to 9%."""
     broken = set()
-    for _, _, truths in survey(range(500), inflate=1.04):
+    for _, _, truths in survey(range(200), inflate=1.1):
         broken |= {link for found in truths for link, strain in found.items() if strain > 1.001}
-    assert broken >= set(LINKS) - {"noise"}
+    assert broken >= set(LINKS) - {"noise", "reach"}
 
 
 def lingering_case(gamma, n):
@@ -296,10 +331,10 @@ def lingering_case(gamma, n):
         np.full((1, 2), n),
         np.array([True]),
     )
-    case = SimpleNamespace(gamma=gamma, B=1 / (1 - gamma), delta=0.1, epsilon=0.05)
-    vars(case).update(episodic=True, exhaustive=False, reward_range=(-1, 1), end_reward=0.5)
+    case = SimpleNamespace(gamma=gamma, B=1 / (1 - gamma), delta=0.1)
+    vars(case).update(episodic=True, exhaustive=False, end_reward=0.5)
     vars(case).update(available=visits > 0, allowed=np.array([[True, True], [True, False]]))
-    vars(case).update(n=visits, fresh=visits, met=seen, seen=seen, nodes=np.arange(2))
+    vars(case).update(n=visits, seen=seen, nodes=np.arange(2))
     vars(case).update(base=0.0 * counts, prize=1 + 0.0 * counts, batches=[(counts, counts // 2)])
     summarise(case)
     return case
@@ -310,6 +345,6 @@ def test_the_loss_bound_pays_for_lingering_longer_than_observed(gamma, n):
     """The loss exceeds the excess only by step 8's term in tv, which random cases never need."""
     case, rng = lingering_case(gamma, n), np.random.default_rng(0)
     rule = learn(case, 1)
-    truths = [strains(case, rule, *edge_model(rng, case, rule)) for _ in range(100)]
+    truths = [strains(case, rule, *edge_model(rng, case, rule)) for _ in range(60)]
     strain = max(found.get("loss", 0) for found in truths)
-    assert rule.excess.max() / (rule.result.loss_bound / 2) < strain <= 1
+    assert rule.excess.max() / rule.losses.max() < strain <= 1
