@@ -782,7 +782,7 @@ def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
 
 def _space_values(name: str, space: Any) -> Any:
     """List the elements of a Discrete, Tuple, MultiDiscrete or MultiBinary space."""
-    shape = getattr(space, "shape", None) or ()
+    shape: tuple[int, ...] = getattr(space, "shape", None) or ()
     if hasattr(space, "n") and not shape:
         first = int(getattr(space, "start", 0))
         _require_size(f"the size of env.{name}", int(space.n), _MAX_STATES)
@@ -1855,7 +1855,7 @@ def evaluate_policy(mdp: MDP, policy: Any) -> _Array:
     if mdp.gamma < 1:
         return _Resolvent(chain, mdp.gamma).solve(rewards)
     ends = (weights * ending.reshape(R.shape)).sum(1)
-    endless = _end_components(chain, (ends == 0)[:, None]).any(1)
+    endless = _end_components(chain, (ends == 0)[:, None])[:, 0]
     if (paying := endless & (weights * abs(R)).any(1)).any():
         raise ValueError(
             f"the policy never ends its episode from {mdp.labels.states.show(paying.argmax())}, "
@@ -2066,7 +2066,7 @@ def _solve_undiscounted(mdp: MDP, resting: float = 0.0) -> _Solution:
     dynamics = P, R, ending = mdp.dynamics
     show, states = mdp.labels.states.show, np.arange(mdp.n_states)
     idle = _idle_pairs(dynamics)
-    can_rest = idle.any(1)
+    can_rest = idle.sum(1) > 0
     policy = np.where(can_rest, -1, _ending_policy(dynamics, mdp.available, can_rest))
     if (trapped := (policy < 0) & ~can_rest).any():
         raise ValueError(
@@ -2105,7 +2105,8 @@ def _solve_undiscounted(mdp: MDP, resting: float = 0.0) -> _Solution:
 def _ties(solution: _Solution, states: _Array) -> _Array:
     """Mark the other actions that are as good as the policy's, at each step and in `states`."""
     S, A = solution.q.shape[-2:]
-    policy, values = (table.reshape(-1, S)[:, states] for table in solution[:2])
+    policy = solution.policy.reshape(-1, S)[:, states]
+    values = solution.values.reshape(-1, S)[:, states]
     q = solution.q.reshape(-1, S, A)[:, states]
     # Rounding grows with the values, but only a few units of it get into their differences.
     noise = _TIE * np.ptp(values) + _ROUNDING * abs(values).max()
@@ -2162,7 +2163,7 @@ def _reachable(mdp: MDP) -> _Array:
 
 def _restarting_graph(mdp: MDP, states: _Array) -> _Matrix:
     """Return the moves among `states`, and through a last node that stands for a restart."""
-    ends = mdp.dynamics.ending.reshape(mdp.labels.shape).any(1) | bool(mdp.horizon)
+    ends = (mdp.dynamics.ending.reshape(mdp.labels.shape).sum(1) > 0) | bool(mdp.horizon)
     moves = sparse.csr_matrix(_adjacency(mdp))[states][:, states]
     starts = sparse.csr_matrix(_start_law(mdp)[None, states])
     return sparse.bmat(
@@ -3412,7 +3413,15 @@ class _Samples(NamedTuple):
 
     def take(self, rows: _Array) -> "_Samples":
         """Return some of the entries."""
-        return _Samples(*(column[rows] for column in self[:5]), self.pooled, self.starts)
+        return _Samples(
+            pair=self.pair[rows],
+            target=self.target[rows],
+            reward=self.reward[rows],
+            count=self.count[rows],
+            scatter=self.scatter[rows],
+            pooled=self.pooled,
+            starts=self.starts,
+        )
 
     def visits(self) -> _Array:
         """Count the samples of each pair, shaped (S, A)."""
@@ -3481,15 +3490,20 @@ def _counted(pair: _Array, target: _Array, reward: _Array, starts: _Array, A: in
     cells = pair * np.int64(S + 1) + target + 1
     rewards = np.unique(reward)
     # Sorting whole numbers is many times quicker than sorting entries.
-    keys, count = np.unique(
-        cells * len(rewards) + np.searchsorted(rewards, reward), False, False, True
-    )
+    keys = cells * len(rewards) + np.searchsorted(rewards, reward)
+    keys, count = np.unique(keys, return_counts=True)
     cells, ranks = np.divmod(keys, max(len(rewards), 1))
     pair, target = (index.astype(np.int32) for index in np.divmod(cells, S + 1))
-    unpooled = np.zeros(S * A, bool)
-    return _tidied(
-        _Samples(pair, target - 1, rewards[ranks], 1.0 * count, 0.0 * count, unpooled, starts)
+    entries = _Samples(
+        pair=pair,
+        target=target - 1,
+        reward=rewards[ranks],
+        count=count.astype(float),
+        scatter=np.zeros(len(count)),
+        pooled=np.zeros(S * A, bool),
+        starts=starts,
     )
+    return _tidied(entries)
 
 
 def _merged(old: _Samples, new: _Samples) -> _Samples:
@@ -3502,8 +3516,8 @@ def _merged(old: _Samples, new: _Samples) -> _Samples:
             count = old.count.copy()
             count[places] += new.count
             return _Samples(old.pair, old.target, old.reward, count, old.scatter, pooled, starts)
-    entries = map(np.concatenate, zip(old[:5], new[:5], strict=True))
-    return _tidied(_Samples(*entries, pooled, starts))
+    both = _Samples(*map(np.concatenate, zip(old, new, strict=True)))
+    return _tidied(both._replace(pooled=pooled, starts=starts))
 
 
 class _Estimate(NamedTuple):
@@ -3566,23 +3580,22 @@ def _bernstein_applies(problem: _Problem) -> bool:
 
 def _levels(problem: _Problem, visits: _Array) -> _Levels:
     """[1] Share out delta. Any shares that are fixed in advance and sum to 1 would be valid."""
-    n_states, n_pairs = len(visits), np.count_nonzero(problem.available)
+    n_states, n_pairs = len(visits), int(np.count_nonzero(problem.available))
     if not problem.actions_listed:  # the k-th pair to be tried gets 1 / (k (k + 1))
-        tried = np.count_nonzero(visits)
+        tried = int(np.count_nonzero(visits))
         n_pairs = tried * (tried + 1)
     elif not problem.states_listed:  # and here the k-th state to be acted in
-        acted = np.count_nonzero(visits.any(1))
+        acted = int(np.count_nonzero(visits.any(1)))
         n_states = acted * (acted + 1)
         n_pairs = n_states * visits.shape[1]
     n_laws = n_pairs + problem.learns_start
     if problem.learns_start and not (problem.states_listed and problem.actions_listed):
         n_laws = 2 * n_pairs  # the start takes half, since the others' shares are not equal
+    one_state = len(visits) == 1 and problem.states_listed and not problem.episodic
     balls, up, down, duel = 0.2, 0.1, 0.25, 0.45
     if not _bernstein_applies(problem):
         balls = 1.0
-    elif problem.gamma == 0 or (
-        len(visits) == 1 and problem.states_listed and not problem.episodic
-    ):
+    elif problem.gamma == 0 or one_state:
         balls, up, down, duel = 0.1, 0.03, 0.07, 0.8  # in a bandit, duels decide everything
 
     def level(n_events: float, share: float) -> float:
@@ -4277,9 +4290,8 @@ def _duels(
         length = math.sqrt(up[z] * up[z] + c * c * down[o] * down[o])
         x, y = up[z] * up[z] / length, c * down[o] * down[o] / length
         for _ in range(3):  # the tangent plane at any (x, y) is valid
-            log_wealth = _wealth(rival_lines, x, rival_wealth) + _wealth(
-                owner_lines, y, owner_wealth
-            )
+            log_wealth = _wealth(rival_lines, x, rival_wealth)
+            log_wealth += _wealth(owner_lines, y, owner_wealth)
             total = x_slope = y_slope = 0.0
             for j in range(_N_STAKES):
                 own = rival_wealth[j] * 8 / ((first + j + 8) * (first + j + 9))
@@ -4703,23 +4715,9 @@ _Verdict = _Certificate | _PaperTest
 # what proportions it wants the pairs sampled, and the next block comes as near to those
 # proportions as one trajectory can.
 
-_T = dict(
-    hedge=0.25,
-    half=0.4,
-    its=8,
-    uniform=0.08,
-    local=1,
-    floor=0.5,
-    pace=0.15,
-    least=0.02,
-    most=0.4,
-    play=0.25,
-    power=4,
-    blend=0.25,
-    plan=0.4,
-    hope=0.1,
-    disc=0.25,
-)
+_UNIFORM = 0.08  # the share of each block that goes to a random walk
+_HEDGE = 0.25  # and the share more, while the intervals steer toward the worst state
+_HOPE = 0.1  # the samples' worth of belief that a pair may yet lead anywhere
 
 
 def _wanted(problem: _Problem, samples: _Samples, certificate: _Certificate) -> _Array:
@@ -4765,7 +4763,7 @@ def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Cer
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
     if problem.epsilon:
-        margins = np.minimum(_T["play"] * margins, _T["local"] * above.max(2))
+        margins = np.minimum(margins / 4, above.max(2))
     in_play = np.maximum(certificate.q.high - (values.high - margins)[..., None], 0)
     origin = _origin(problem, samples, certificate)
     leaks = certificate.balls.least(certificate.balls.radius, S * A).reshape(S, A)
@@ -4789,7 +4787,7 @@ def _origin(problem: _Problem, samples: _Samples, certificate: _Certificate) -> 
         origin[0] = samples.starts if problem.start is None else problem.start
         return origin
     doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
-    return _ratio(doubts * certificate.claimed, doubts.max()) ** _T["power"]
+    return _ratio(doubts * certificate.claimed, doubts.max()) ** 4
 
 
 def _visiting(problem: _Problem, P: _Matrix, policy: _Array) -> Callable[[_Array], _Array]:
@@ -4817,17 +4815,17 @@ def _trust(problem: _Problem, certificate: _Certificate) -> float:
     model, errors = bernstein.model, bernstein.last.errors
     located = 1 + problem.gamma * np.ptp(model.solution.values)
     reach = (errors.above + errors.below)[model.chosen[: len(model.states)]].mean()
-    trust = min(located / reach, 1.0) ** _T["blend"]
+    trust = min(located / reach, 1.0) ** 0.25
     if problem.epsilon:
         # Their loss bound tends to the excess. What is beyond that comes from the policy's balls.
         excess = bernstein.last.excess.max() + 1e-300
         trust *= min(certificate.claim.loss / excess, 1.0) ** 2
-        trust *= max(min(2 * excess / (bernstein.losses.max() + 1e-300), 1.0), _T["floor"])
+        trust *= max(min(2 * excess / (bernstein.losses.max() + 1e-300), 1.0), 0.5)
     return float(trust)
 
 
 def _wanted_by_bernstein(bernstein: _Bernstein, shape: tuple[int, ...]) -> _Array:
-    """Find the fewest samples that would bring every advantage below half of today's largest.
+    """Find the fewest samples that would bring every advantage below 0.4 of today's largest.
 
     Gaps smaller than that are noise. Shrinking a width by a factor f takes n / f^2 samples, and
     each rival's target has a Lagrange multiplier, adjusted in turn.
@@ -4837,24 +4835,20 @@ def _wanted_by_bernstein(bernstein: _Bernstein, shape: tuple[int, ...]) -> _Arra
     own = up[model.rivals]
     shared = model.raises * up[model.chosen] + model.lowers * down[model.chosen]
     advantage = (last.slack - model.gaps).max(initial=0)
-    targets = (
-        (0.95 * model.gaps + advantage * _T["half"] + _ROUNDING)
-        * (own + shared.sum(1))
-        / last.slack
-    )
+    allowed = 0.95 * model.gaps + 0.4 * advantage + _ROUNDING
+    targets = allowed / last.slack * (own + shared.sum(1))  # the sum leaves out the duel's saving
     visits = model.visits + 1
     own_costs, shared_costs = visits[model.rivals] / own, visits[model.chosen]
     multipliers = own_costs.copy()
-    for _ in range(int(_T["its"])):
+    for _ in range(8):
         mine = np.minimum(np.cbrt(own_costs / (multipliers + 1e-99)), 1)
         theirs = np.minimum(np.cbrt(shared_costs / (multipliers @ shared + 1e-99)), 1)
         multipliers *= np.minimum((own * mine + shared @ theirs) / targets, 10) ** 3
     visits[model.rivals] /= mine**2
     visits[model.chosen] /= theirs**2
+    by_node = np.where(model.R > -np.inf, visits.reshape(model.R.shape), 0)
     wanted = np.zeros(shape)
-    wanted[model.states] = np.where(model.R > -np.inf, visits.reshape(model.R.shape), 0)[
-        : len(model.states)
-    ]
+    wanted[model.states] = by_node[: len(model.states)]
     return wanted
 
 
@@ -4871,8 +4865,8 @@ def _shortfall(wanted: _Array, visits: _Array, budget: float) -> _Array:
 class _Map:
     """The empirical model as a walker sees it: with restarts, and with hope.
 
-    Its nodes are the states seen, then a restart, then a jump to any of those states. A tenth of
-    a sample of each pair makes that jump, since it may yet lead anywhere.
+    Its nodes are the states seen, then a restart, then a jump to any of those states. A fraction
+    of a sample of each pair makes that jump, since it may yet lead anywhere.
     """
 
     def __init__(self, problem: _Problem, samples: _Samples, estimate: _Estimate) -> None:
@@ -4886,17 +4880,15 @@ class _Map:
         self.uniform[n:, 0] = 1
 
         steps, starts = estimate.visits.sum(), samples.starts[states]
-        cut = max(starts.sum() - 1 - moves.count[moves.target == _END].sum(), 0) / steps
-        scale = (1 - min(cut, 1)) / (self.visits[:n].ravel() + _T["hope"])
-        pairs, every, nodes = (
-            node[moves.pair // A] * A + moves.pair % A,
-            np.arange(n * A),
-            node[states],
-        )
+        truncations = starts.sum() - 1 - moves.count[moves.target == _END].sum()
+        cut = min(max(truncations, 0) / steps, 1)
+        scale = (1 - cut) / (self.visits[:n].ravel() + _HOPE)
+        pairs = node[moves.pair // A] * A + moves.pair % A
+        every, nodes = np.arange(n * A), np.arange(n)
         blocks = [
             (pairs, node[moves.target], moves.count * scale[pairs]),
-            (every, np.full(n * A, jump), _T["hope"] * scale),
-            (every, np.full(n * A, restart), np.full(n * A, min(cut, 1))),
+            (every, np.full(n * A, jump), _HOPE * scale),
+            (every, np.full(n * A, restart), np.full(n * A, cut)),
             (np.full(n, restart * A), nodes, _normalised(starts + 1e-9)),
             (np.full(n, jump * A), nodes, np.full(n, 1 / n)),
         ]
@@ -4973,13 +4965,12 @@ def _bernstein_weights(
     problem: _Problem, samples: _Samples, certificate: _Certificate, last: _Array, length: int
 ) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
-    estimate, uniform = certificate.estimate, _T["uniform"]
-    if (
-        problem.objective == "all"
-    ):  # the intervals' wishes follow the worst state, and so are fickle
-        uniform += _T["hedge"] * (1 - _trust(problem, certificate))
+    estimate, uniform = certificate.estimate, _UNIFORM
+    if problem.objective == "all":
+        uniform += _HEDGE * (1 - _trust(problem, certificate))
     wanted = _wanted(problem, samples, certificate)
-    length = max(length, _T["plan"] * estimate.visits.sum() * (wanted[estimate.visits > 0].any()))
+    if wanted[estimate.visits > 0].any():  # a short plan would go whole to the pair that lags most
+        length = max(length, 0.4 * estimate.visits.sum())
     weights = 1.0 * problem.available
     if problem.generative:
         shares = _shortfall(wanted, estimate.visits, length) / length
@@ -4996,12 +4987,10 @@ def _bernstein_weights(
 def _bernstein_length(problem: _Problem, certificate: _Certificate, t: int, settled: int) -> float:
     """Choose the steps to the next check. No new pair was tried in the last `settled` steps."""
     left = 1 / max(certificate.statistic, 1e-9) ** 2 - 1
-    length = t * min(max(_T["pace"] * left, _T["least"]), _T["most"])
+    length = t * min(max(0.15 * left, 0.02), 0.4)
     if certificate.visits[problem.available].all():
         return length
-    return min(
-        length, max(problem.available.size, settled * _T["disc"])
-    )  # a new pair changes where to go
+    return min(length, max(problem.available.size, settled / 4))  # a new pair changes where to go
 
 
 def _paper_weights(
@@ -5351,7 +5340,7 @@ class _Codebook:
         full[self.declared] = rows[: len(self.declared)]
         return np.ascontiguousarray(np.moveaxis(full, 0, axis))
 
-    def names(self, rows: _Array) -> _Array:
+    def names(self, rows: Any) -> _Array:
         """Name the states of the marked rows."""
         return self.labels.states.array[self.on_states(rows, False)]
 
@@ -5666,7 +5655,7 @@ def _fill_aliases(
 
 
 @_helper
-def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weight: int) -> Any:
+def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weight: Any) -> Any:
     """Make one move with the draw of `counter`, and count it `weight` times."""
     u = np.uint64
     z = _random_bits(counter)
@@ -5678,7 +5667,7 @@ def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weigh
 
 
 @_kernel
-def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _Array) -> int:
+def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _Array) -> Any:
     """Make `n` moves from `node` by the alias tables, and return the last node.
 
     A move mostly waits for its load. So meanwhile a scout, also from that home, walks a later
@@ -5818,10 +5807,8 @@ class _Walker:
     def step(self, weights: _Array, steps: int) -> _Array:
         """Take every step, by alias tables."""
         width = 1 << self.bits
-        cells, words = (
-            np.empty((self.size, width, 2), np.int32),
-            np.empty(self.size * width, np.uint64),
-        )
+        cells = np.empty((self.size, width, 2), np.int32)
+        words = np.empty(self.size * width, np.uint64)
         _fill_aliases(self.first, self.following, weights, cells, words, np.empty((2, width)))
         hits = np.zeros(cells.size, np.int32)
         node, moves, taken = int(self.position[0]), 0, 0
@@ -5976,16 +5963,7 @@ class _Simulator:
             wins = _binomial(self.rng, counts, self.chance)
             counts = np.array([counts - wins, wins]).T.ravel()
         (drawn,) = counts.nonzero()
-        pair, target, reward, _, scatter, pooled, _ = self.entries
-        return _Samples(
-            pair[drawn],
-            target[drawn],
-            reward[drawn],
-            1.0 * counts[drawn],
-            scatter[drawn],
-            pooled,
-            starts,
-        )
+        return self.entries.take(drawn)._replace(count=1.0 * counts[drawn], starts=starts)
 
 
 _OLD_GYM = (
@@ -6485,7 +6463,7 @@ def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
         )
     never = ~seen[: len(codebook.declared)]
     if never.any() and problem.exhaustive:
-        yield f"{never.sum():,} states were not yet reached, such as {codebook.show(never.argmax())}"
+        yield f"{never.sum():,} states are not yet reached, such as {codebook.show(never.argmax())}"
     elif never.any() and problem.states_listed:
         yield (
             f"{never.sum():,} states never occurred, such as {codebook.show(never.argmax())}. If "
@@ -6639,9 +6617,9 @@ class Result:
         S, A = self.visits.shape
         _require_dense("result.counts", S, A)
         samples, index = self._findings.samples, np.array(self._codebook.declared)
-        pair, target, _, count, *_ = samples.take(samples.target != _END)
-        cells = (index[pair // A] * A + pair % A) * S + index[target]
-        return _sums(cells, count, S * A * S).reshape(S, A, S).astype(np.int64)
+        moves = samples.take(samples.target != _END)
+        cells = (index[moves.pair // A] * A + moves.pair % A) * S + index[moves.target]
+        return _sums(cells, moves.count, S * A * S).reshape(S, A, S).astype(np.int64)
 
     @cached_property
     def model(self) -> MDP:
@@ -7539,12 +7517,13 @@ class _Progress:
 
     def write(self, text: str) -> None:
         """Write past the buffer of a real stream, where a failure would stay to spoil the exit."""
-        sys.stderr.flush()
-        if sys.stderr is sys.__stderr__:
-            os.write(sys.stderr.fileno(), text.encode())
+        stream: Any = sys.stderr
+        stream.flush()
+        if stream is sys.__stderr__:
+            os.write(stream.fileno(), text.encode())
         else:
-            sys.stderr.write(text)
-            sys.stderr.flush()
+            stream.write(text)
+            stream.flush()
 
     def close(self) -> None:
         """Erase the line."""
@@ -7642,7 +7621,7 @@ def _require_return_range(mdp: MDP, codebook: _Codebook, return_range: _Range) -
 def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
     """At gamma = 1, no data can rule out that idling for ever leaks to the best return."""
     values = _solve_undiscounted(mdp).values
-    idle = _idle_pairs(mdp.dynamics).any(1)[states]
+    idle = _idle_pairs(mdp.dynamics)[states].any(1)
     if not idle.any():
         return
     _, highest = cast(_Range, agent.return_range)
@@ -8020,8 +7999,8 @@ def certify(
     episode: Any = None,
     autoreset: str | None = None,
     gamma: float,
-    n_states: int | None = None,
-    n_actions: int | None = None,
+    n_states: Any = None,
+    n_actions: Any = None,
     delta: float = 0.1,
     epsilon: float = 0.0,
     objective: str = "all",
@@ -8184,7 +8163,7 @@ def _require_model_file(path: str) -> None:
     with open(path, "rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(
-                f"{path} is not an .npz file. Write one with numpy.savez(path, P=P, R=R, gamma=gamma)"
+                f"{path} is not an .npz file. Write one with np.savez(path, P=P, R=R, gamma=gamma)"
             )
     try:
         with zipfile.ZipFile(path) as archive:
