@@ -162,7 +162,8 @@ def summarise(case):
     case.P[:S], case.R[:S] = case.shares.sum(0), (case.shares * case.paid).sum((0, -1))
     s, a = np.nonzero(~case.P.any(-1))
     case.P[s, a, s] = 1
-    case.levels = np.log(np.array([S / 0.1, Z / 0.25, (Z - S) / 0.45]) / case.delta)
+    shares = np.array([0.1, 0.25, 0.45] if case.gamma else [0.03, 0.07, 0.8])
+    case.levels = np.log(np.array([S, Z, Z - S]) / shares / case.delta)
 
 
 def spreads(case, V):

@@ -74,6 +74,58 @@ def test_the_chances_of_all_events_add_up_to_delta(listed, objective, horizon):
         assert mdpnas._prove(learner.problem, learner.all_samples()).bernstein is None
 
 
+USUAL, BANDIT = [0.12, 0.04, 0.04, 0.1, 0.25, 0.45], [0.06, 0.02, 0.02, 0.03, 0.07, 0.8]
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ({"n_states": 4, "gamma": 0}, BANDIT),
+        ({"gamma": 0}, BANDIT),
+        ({"n_states": 1, "gamma": 0.5, "episodic": False}, BANDIT),
+        ({"n_states": 4, "states": [0], "gamma": 0.5, "episodic": False}, BANDIT),
+        ({"n_states": 1, "gamma": 0.5}, USUAL),
+        ({"n_states": 4, "gamma": 0.5, "episodic": False}, USUAL),
+        ({"gamma": 0.5, "episodic": False}, USUAL),
+        ({"n_states": 1, "gamma": 0, "horizon": 2}, [0.6, 0.2, 0.2]),
+    ],
+)
+def test_a_bandits_shares_follow_from_what_was_declared_alone(settings, expected):
+    """Every sample is from one state, and none ends an episode: all these look like bandits."""
+    agent = Agent(n_actions=3, delta=0.3, **settings)
+    for t in range(5):
+        problem, visits = agent.learner.problem, agent.learner.all_samples().visits()
+        S = len(visits) if problem.states_listed else 2 * (t > 0)
+        events = np.maximum([3 * S, 3 * S, 6 * S, S, 3 * S, 2 * S], 1)
+        shares = events * np.exp(-np.array(mdpnas._levels(problem, visits))) / 0.3
+        assert_allclose(shares[: len(expected)], expected)
+        agent.observe(0, t % 3, 0.5, 0)
+    assert sum(expected) == pytest.approx(1)
+
+
+def test_states_named_as_they_appear_always_leave_a_spare_row_that_may_be_worth_anything():
+    """Only the chance of a state never seen keeps the upper bound above 0."""
+    agent = Agent(n_actions=1, gamma=0.9, episodic=False, return_range=(0, 10))
+    for state in range(9):
+        for _ in range(100):
+            agent.observe(state, 0, 0, state)
+        proof = mdpnas._prove(agent.learner.problem, agent.learner.all_samples())
+        assert_allclose(np.array(proof.values)[:, 0, state + 1], [0, 10])
+        leak = -np.expm1(-proof.balls.radius[0])
+        assert agent.result().value_bounds.high[0] >= 10 * leak / (1 - 0.9 * (1 - leak))
+
+
+def test_the_best_of_many_arms_read_off_a_log_is_covered():
+    """Each of 300 fair coins is tossed 40 times. A level for one arm alone would fail."""
+    rng, arms, failures = np.random.default_rng(6), np.repeat(np.arange(300), 40), 0
+    settings = {"gamma": 0, "delta": 0.5, "n_states": 1}
+    for _ in range(20):
+        log = 0 * arms, arms, rng.integers(2, size=len(arms)), 0 * arms
+        low, high = certify(*log, **settings).q_bounds
+        failures += not low.max() <= 0.5 <= high.min()
+    assert failures <= 2
+
+
 # ======================================================================================
 # Step 2: the ball
 # ======================================================================================
@@ -334,6 +386,45 @@ def test_without_a_floor_a_policy_that_never_ends_has_no_lower_bound():
     assert (result.stopped, result.loss_bound) == (True, 0)
 
 
+@pytest.mark.parametrize("n", [1e3, 1e15])
+def test_a_foothold_is_below_the_values_of_a_long_shortest_path(n):
+    """Each step costs 1, and moves on with probability 0.1."""
+    agent = Agent(3, 1, 1, reward_range=(-1, 0), return_range=(-np.inf, 0))
+    pair, target = np.array([[0, 0, 1, 1, 2, 2], [0, 1, 1, 2, -1, 2]], np.int32)
+    counts = np.array([9, 1, 9, 1, 1, 9]) * 3 * n / 100
+    entries = pair, target, -np.ones(6), counts, np.zeros(6)
+    agent.learner.add(mdpnas._Samples(*entries, np.zeros(3, bool), np.zeros(3)))
+    truth, (low, high) = np.array([-30, -20, -10]), agent.result().value_bounds
+    assert (low <= truth).all()
+    assert (truth <= high).all()
+    assert n < 1e15 or (high - low).max() < 1e-3
+
+
+@pytest.mark.parametrize("episodic", [False, True])
+@pytest.mark.parametrize("gamma", [0, 0.999])
+def test_the_claims_keep_their_digits_at_1e15_samples(gamma, episodic):
+    """The frequencies are the true law, and the values come from 60-digit arithmetic."""
+    tenths = np.array([[[3, 7], [6, 4]], [[1, 9], [8, 2]]])
+    paid = np.array([[[-3, 1], [0, 0.25]], [[2, -1], [0.5, 5]]])
+    agent = Agent(2, 2, gamma, reward_range=(-3, 5), episodic=episodic)
+    pair, target = np.array(np.divmod(np.arange(8), 2), np.int32)
+    entries = pair, target, agent.codebook.scaled(paid.ravel()), 2.5e13 * tenths.ravel()
+    agent.learner.add(mdpnas._Samples(*entries, np.zeros(8), np.zeros(4, bool), np.zeros(2)))
+    result = agent.result()
+    with mpmath.workdps(60):
+        P = tenths / np.array(mpmath.mpf(10))
+        R, own = (P * paid).sum(-1), ([0, 1], result.policy)
+        system = mpmath.eye(2) - gamma * mpmath.matrix(P[own].tolist())
+        V = np.array(list(mpmath.lu_solve(system, R[own].tolist())))
+        Q = R + gamma * P @ V
+        assert (Q.argmax(1) == result.policy).all()
+        claims = (V, result.value_bounds), (V, result.evaluate()), (Q, result.q_bounds)
+        for truth, (low, high) in claims:
+            assert ((low <= truth) & (truth <= high)).all()
+            assert (high - low).max() < 1e-5 / (1 - gamma)
+    assert (result.stopped, result.loss_bound) == (True, 0)
+
+
 @pytest.mark.parametrize("through", ["observe", "certify"])
 def test_a_restart_in_the_previous_next_state_counts_as_a_start(through):
     """Each episode is cut in state 0. Half begin there, and those are worth 0, the others 1."""
@@ -350,6 +441,49 @@ def test_a_restart_in_the_previous_next_state_counts_as_a_start(through):
         result = agent.result()
     assert_array_equal(result.agent.learner.all_samples().starts, np.bincount(states[1:]))
     assert 0.4 < result.start_bounds.low <= 0.5 <= result.start_bounds.high < 0.6
+
+
+# State 0 pays 0 and leads to state 1, which pays 1 for ever. They are worth 1 and 2.
+LEARNT = {"gamma": 0.5, "n_actions": 1, "objective": "start", "epsilon": 0.1, "episodic": False}
+
+
+@pytest.mark.parametrize("n_states", [2, None])
+@pytest.mark.parametrize("marked_by", ["episode", "truncated"])
+def test_a_start_counts_even_if_its_row_is_dropped(marked_by, n_states):
+    """Half of the episodes begin in state 1, and are cut at once, with no next state on record."""
+    episodes = [[0, 1, 1], [1]] * 1000
+    states, episode = np.concatenate(episodes), np.repeat(range(2000), [3, 1] * 1000)
+    marks = {"episode": episode, "truncated": np.diff(episode, append=-1) != 0}
+    settings = {marked_by: marks[marked_by], "n_states": n_states, "autoreset": "disabled"}
+    result = certify(states, 0 * states, states, **settings, **LEARNT)
+    assert result.steps == 2000
+    starts = result.agent.learner.all_samples().starts
+    assert starts[:2].tolist() == [1000 - (marked_by == "truncated"), 1000]
+    assert 1.4 < result.start_bounds.low <= 1.5 <= result.start_bounds.high < 1.6
+
+
+def test_a_start_in_a_state_that_occurs_in_dropped_rows_alone_may_be_worth_anything():
+    states, episode = np.tile([0, 1, 1, 2], 1000), np.repeat(range(2000), [3, 1] * 1000)
+    result = certify(states, 0 * states, states % 2, episode=episode, **LEARNT)
+    assert result.visits[2].sum() == 0
+    assert 0.4 < result.start_bounds.low <= (1 + 0) / 2
+    assert (1 + 2) / 2 <= result.start_bounds.high < 1.6
+
+
+@pytest.mark.parametrize("next_states", [None, np.ones(18_000, int)], ids=["omitted", "given"])
+def test_interleaved_episodes_have_one_start_each(next_states):
+    """Nearly every row is in state 1, so any row seems to continue any other."""
+    states, episode = np.repeat([0, 1], [300, 17_700]), np.tile(range(300), 60)
+    result = certify(states, 0 * states, states, next_states, episode=episode, **LEARNT)
+    assert 0.9 < result.start_bounds.low <= 1 <= result.start_bounds.high < 1.1
+
+
+@pytest.mark.parametrize("flags", [[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]], ids=str)
+def test_the_row_that_closes_an_episode_is_not_a_start(flags):
+    """Each episode ends with a row that holds its last state, and no action."""
+    log = [0, 1, 1, 1] * 500, [0, 0, 0, None] * 500, [0, 1, 1, 0] * 500
+    result = certify(*log, truncated=flags * 500, episode=np.repeat(range(500), 4), **LEARNT)
+    assert 0.9 < result.start_bounds.low <= 1 <= result.start_bounds.high < 1.1
 
 
 # ======================================================================================

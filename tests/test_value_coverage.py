@@ -17,6 +17,7 @@ from test_value_bounds import log_mixture
 import mdpnas
 
 DELTA = 0.9
+BANDIT = [0.03, 0.07, 0.8]  # the shares of the three Bernstein events at gamma = 0
 EPISODES = {"episodic": True}
 KINDS = {
     "plain": {},
@@ -279,7 +280,8 @@ def test_the_claims_hold_for_an_agent_of_format_1(name):
 
 def level(world, n_events, share):
     """Return L of step 1, where `share` is that of a ball if the Bernstein bounds stand aside."""
-    share *= 0.2 if world.gamma < 1 and not world.horizon else 1
+    if world.gamma < 1 and not world.horizon:
+        share *= 0.2 if world.gamma else 0.1
     return np.log(n_events / (share * DELTA))
 
 
@@ -324,9 +326,10 @@ def in_bernstein_events(world, counts, law):
     plus, minus = sides(counts, Y, (law * Y).sum((2, 3)), values.min(), values.max())
     best = Q.argmax(1)[:, None] == np.arange(2)
     up, down = np.exp(np.minimum([plus, minus], 100)) @ SHARES
-    duel = log_duel(plus[best], minus[~best]) < np.log((Z - S) / (0.45 * DELTA))
+    limits = np.array([S, Z, Z - S]) / DELTA / ([0.1, 0.25, 0.45] if world.gamma else BANDIT)
+    duel = log_duel(plus[best], minus[~best]) < np.log(limits[2])
     duel |= ~world.available.all(1)
-    return (~best | (up < S / (0.1 * DELTA))) & (down < Z / (0.25 * DELTA)) & duel[:, None]
+    return (~best | (up < limits[0])) & (down < limits[1]) & duel[:, None]
 
 
 def towards(inside, centre, aim):
