@@ -48,7 +48,7 @@ The file reads in the order that data flows, and each section uses only those ab
      8  Bernstein bounds       one bound for each pair, pushed through the empirical model
      9  Proofs                 (problem, samples) -> certificate
     10  Steering               certificate -> where to go, and for how long
-    11  Learner                the table of rules, and the loop's state
+    11  Learner                the table of rules, the loop's state, and what it proves
     12  Codebook               the user's names and units, in and out
     13  Sources                a simulator, a live environment, a log
     14  Result, agent, files   what the user holds
@@ -197,6 +197,10 @@ def _listing(values: Any, most: int = 8) -> str:
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
 
 
+def _plural(count: Any, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _warn(message: str) -> None:
     """Warn at the line that called into this file."""
     frame, depth = sys._getframe(), 1
@@ -223,10 +227,17 @@ def _float(value: Any) -> float:
     return float(value)
 
 
+def _stacked(value: Any) -> Any:
+    """Join a list of masked rows, whose masks NumPy would drop."""
+    masked = isinstance(value, list | tuple) and np.ma.MaskedArray in set(map(type, value))
+    return np.ma.array(value) if masked else value
+
+
 def _floats(name: str, value: Any) -> _Array:
     """Return `value` as a new C-ordered float array, with NaN for what is missing or masked."""
     need = f"{name} must be a rectangular array of real numbers"
     try:
+        value = _stacked(value)
         table = np.asarray(value)
     except ValueError:
         raise ValueError(f"{need}, but its rows differ in length") from None
@@ -580,9 +591,8 @@ _COPY_ADVICE = "an environment may change an observation in place, so keep a cop
 
 def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
     """Return a column as an array of `shape`, or of one more axis if its entries are tuples."""
+    column = _stacked(column)
     if isinstance(column, list | tuple) and set(map(type, column)) - {int, float, bool}:
-        if len(column) > 1 and isinstance(column[0], np.ndarray) and len(set(map(id, column))) == 1:
-            raise ValueError(f"every entry of {name} is the same array: {_COPY_ADVICE}")
         try:  # NumPy would turn mixed numbers and text all into text
             cells = np.array(column, object)
         except ValueError:
@@ -673,6 +683,7 @@ def _flags(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
     """Read a column of flags. A blank is false, but a masked entry is unknown."""
     if column is None:
         return np.zeros(shape, bool)
+    column = _stacked(column)
     coded = _coded(name, column, shape)
     truths = [0 if _is_missing(value) else _truth(value) for value in coded.values]
     flags = np.array(truths, np.int8)[coded.codes]
@@ -969,10 +980,12 @@ class MDP:
         self._ending = None if terminated is None else _read_terminated(terminated, labels)
         self.terminal = _terminal_states(self._ending, self.start, S) | draft.terminal
 
-        outcomes = _usable(draft._replace(labels=labels), available, self.terminal)
+        final = _final_states(self._ending, S) | self.terminal
+
+        outcomes = _usable(draft._replace(labels=labels), available, final)
         outcomes = _with_endings(outcomes, self._ending, A)
-        if _pays_terminal_states(terminal_rewards, outcomes, self.terminal, labels):
-            outcomes = _paying_terminal_states(outcomes, self.terminal, A)
+        if _pays_terminal_states(terminal_rewards, outcomes, self.terminal, final, labels):
+            outcomes = _paying_terminal_states(outcomes, final, A)
             self._ending, self.terminal = None, np.zeros(S, bool)
         self.episodic = terminated is not None or bool(outcomes.ends.any())
         self.reward_range, self.outcomes = _with_checked_rewards(self, outcomes, reward_range)
@@ -1152,7 +1165,7 @@ class MDP:
             raise ValueError(f"ddp must be a quantecon DiscreteDP, got {type(ddp).__name__}")
         if ddp.s_indices is None:
             return cls._from_draft(_read_arrays(ddp.Q, ddp.R), ddp.beta, **options)
-        S, A = _sizes(ddp.num_states, ddp.a_indices.max() + 1)
+        S, A = _sizes(ddp.num_states, int(ddp.a_indices.max()) + 1)
         pairs = ddp.s_indices.astype(np.int64) * A + ddp.a_indices
         row, state, probability = _entries("Q", ddp.Q)
         draft = _draft(_numbers(S, A), pairs[row], state, probability, _floats("R", ddp.R)[row])
@@ -1332,8 +1345,8 @@ def _read_terminated(terminated: Any, labels: _Labels) -> _Array:
             f"terminated must have the shape {(S,)} or {(S, A, S)}, got {_shape(terminated)}"
         )
     ends = _floats("terminated", terminated)
-    _require("terminated", ends, (ends >= 0) & (ends <= 1), "must lie in [0, 1]")
-    return ends
+    _require("terminated", ends, _in_range(ends, (0, 1)), "must lie in [0, 1]")
+    return np.clip(ends, 0, 1)
 
 
 def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Array:
@@ -1344,6 +1357,14 @@ def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Ar
     if start is not None:
         return terminal & (start == 0)
     return terminal & ~terminal.all()  # if every step ends an episode, each state is a start
+
+
+def _final_states(ending: _Array | None, S: int) -> _Array:
+    """Find the states whose entry always ends an episode, even if one may also start there."""
+    if ending is None:
+        return np.zeros(S, bool)
+    final = (ending.reshape(-1, S) == 1).all(0)
+    return final & ~final.all()
 
 
 def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
@@ -1397,17 +1418,20 @@ def _with_endings(outcomes: _Outcomes, ending: _Array | None, A: int) -> _Outcom
 
 
 def _pays_terminal_states(
-    meaning: str | None, outcomes: _Outcomes, terminal: _Array, labels: _Labels
+    meaning: str | None, outcomes: _Outcomes, terminal: _Array, final: _Array, labels: _Labels
 ) -> bool:
     """Read `terminal_rewards`, and warn if it is left out where it matters."""
     if meaning is not None:
         return _option("terminal_rewards", meaning, "ignored", "paid") == "paid"
     state = outcomes.pair // len(labels.actions)
-    unpaid = terminal[state] & (abs(outcomes.reward) > 0)
+    absorbing = _sums(state, outcomes.state != state, len(final)) == 0
+    unpaid = (terminal | final & absorbing)[state] & (abs(outcomes.reward) > 0)
     if unpaid.any():
+        first = state[unpaid][0]
+        fate = ", and it is worth 0" if terminal[first] else " unless an episode starts there"
         _warn(
-            f"{labels.states.show(state[unpaid][0])} is terminal, so its reward of "
-            f"{outcomes.reward[unpaid][0]:g} is never paid, and it is worth 0. Pass "
+            f"{labels.states.show(first)} is terminal, so its reward of "
+            f"{outcomes.reward[unpaid][0]:g} is never paid{fate}. Pass "
             'terminal_rewards="paid" to pay it once after entering, as textbooks do, or '
             'terminal_rewards="ignored" if this is what you mean'
         )
@@ -1489,7 +1513,7 @@ def _table_holder(env: Any) -> Any:
     harmless |= {"RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
     core = getattr(env, "unwrapped", env)
     while env is not core and "P" not in vars(env) and not hasattr(type(env), "P"):
-        if type(env).step.__qualname__.split(".")[0] not in harmless:
+        if getattr(env.step, "__qualname__", "").split(".")[0] not in harmless:
             raise ValueError(
                 f"env is wrapped in {type(env).__name__}, so step() may differ from the table. "
                 "Pass env.unwrapped for the table, or learn from step() with run(env, ...)"
@@ -1535,7 +1559,7 @@ def _read_outcome_lists(table: Any, labels: _Labels) -> _Draft:
         for action, outcomes in _items(choices):
             place = f"P[{state!r}][{action!r}]"
             pair = s * A + labels.actions.index(f"the action in {place}", action)
-            for outcome in outcomes:
+            for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
                 rows.append((pair, *_read_outcome(place, outcome, labels.states, s)))
     pair, state, probability, reward, ends = np.array(rows, float).reshape(-1, 5).T
     draft = _draft(labels, pair, state, probability, reward, ends > 0)
@@ -1598,7 +1622,14 @@ def _compare_with_steps(env: Any, draft: _Draft) -> list[int]:
     with contextlib.suppress(Exception):  # what cannot be copied or stepped cannot be compared
         copied = copy.deepcopy(env)
         getattr(copied, "unwrapped", copied).__dict__["render_mode"] = None
-        steps.extend(_probe(copied, labels))
+        if "step" not in vars(copied):  # a function put there would step the original
+            steps.extend(_probe(copied, labels))
+    if not steps and hasattr(env, "step"):
+        _warn(
+            "env has a step() of its own, which could not be compared with its table P. Results "
+            "hold for the table. Pass env.P if that is what you mean, or learn from step() with "
+            "run(env, ...)"
+        )
     S, A = labels.shape
     first = np.searchsorted(np.sort(outcomes.pair), np.arange(S * A + 1))
     outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
@@ -3393,6 +3424,11 @@ class _Problem(NamedTuple):
         return Interval(np.maximum(low, self.returns.low), np.minimum(high, self.returns.high))
 
 
+def _one_hot(policy: _Array, problem: _Problem) -> _Array:
+    """Turn the indices of actions into a mask, with one more axis."""
+    return policy[..., None] == np.arange(problem.available.shape[1])
+
+
 _MAX_REWARDS = 16  # listed for one pair and next state; beyond that, moments are kept
 
 
@@ -3590,7 +3626,7 @@ def _levels(problem: _Problem, visits: _Array) -> _Levels:
         n_pairs = n_states * visits.shape[1]
     n_laws = n_pairs + problem.learns_start
     if problem.learns_start and not (problem.states_listed and problem.actions_listed):
-        n_laws = 2 * n_pairs  # the start takes half, since the others' shares are not equal
+        n_laws = 2 * max(n_pairs, 1)  # the start takes half, as the others' shares are not equal
     one_state = len(visits) == 1 and problem.states_listed and not problem.episodic
     balls, up, down, duel = 0.2, 0.1, 0.25, 0.45
     if not _bernstein_applies(problem):
@@ -4562,7 +4598,7 @@ def _claim(
     policy: _Array,
 ) -> _Claim:
     """Bound one policy's gaps and losses by the best of the bounds that speak of it."""
-    own = policy[..., None] == np.arange(problem.available.shape[1])
+    own = _one_hot(policy, problem)
     floor, _ = below.bound(own)
     losses = np.maximum(values.high - floor, 0)
     best_rival = np.where(own, -np.inf, q.high).max(2)
@@ -4617,7 +4653,7 @@ def _statistic(
         return min(problem.epsilon / claim.loss, 1e9) if claim.loss else 1e9
     if bernstein is not None:
         return min(bernstein.statistic, 1e9)
-    own = claim.policy[..., None] == np.arange(problem.available.shape[1])
+    own = _one_hot(claim.policy, problem)
     rivals = problem.available & ~own & claimed[:, None]
     if not np.isfinite(q.low[:, problem.available]).all():
         return 0.0
@@ -4625,6 +4661,22 @@ def _statistic(
     gaps = ((low + high) * own).sum(2, keepdims=True) - (low + high)
     widths = ((high - low) * own).sum(2, keepdims=True) + (high - low)
     return float(np.clip(_ratio(gaps, widths)[rivals].min(initial=1e9 * claimed.any()), 0, 1e9))
+
+
+def _policy_bounds(problem: _Problem, certificate: _Certificate, policy: _Array) -> Interval:
+    """Bound the values of any policy of probabilities."""
+    low, _ = _Side(problem, certificate.balls, -1).bound(policy)
+    high, _ = _Side(problem, certificate.balls, 1).bound(policy)
+    if (policy == _one_hot(certificate.claim.policy, problem)).all():
+        low = np.maximum(low, certificate.claim.floor)
+    return Interval(low, np.minimum(high, certificate.values.high))
+
+
+def _start_bounds(problem: _Problem, samples: _Samples, values: Interval) -> Interval:
+    """Bound the mean at the start of values that are bounded in each state."""
+    widest = problem.value_range()
+    low = -_at_start(problem, samples, -values.low[0], -widest.low[0])
+    return Interval(low, _at_start(problem, samples, values.high[0], widest.high[0]))
 
 
 class _PaperTest(NamedTuple):
@@ -4759,7 +4811,7 @@ def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Cer
         return np.where(problem.available, abs(q - means), 0)
 
     below, above = map(added, values, certificate.q)
-    own = 1.0 * (claim.policy[..., None] == np.arange(A))
+    own = 1.0 * _one_hot(claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
     if problem.epsilon:
@@ -5274,6 +5326,59 @@ class _Learner:
         )
 
 
+class _Findings:
+    """What a learner's samples prove at one time. The dearer parts are worked out on request."""
+
+    def __init__(self, learner: _Learner) -> None:
+        self.problem, self.rule = learner.problem, learner.rule
+        self.samples, self.steps = learner.all_samples(), learner.steps
+        verdict = self.rule.prove(self.problem, self.samples, learner.course.guess)
+        self.stop = bool(verdict.stop)
+        self.progress = verdict.statistic / verdict.threshold
+        self.visits = verdict.visits
+        self.history = _logged(learner.history, self.steps, verdict) if self.steps else []
+        if isinstance(verdict, _Certificate):
+            self.certificate = verdict
+        proof = verdict if self.stop else self.certificate
+        self.claim, self.claimed = proof.claim, proof.claimed
+
+    @cached_property
+    def certificate(self) -> _Certificate:
+        """The Bernstein rule's, which stands in where another rule says nothing."""
+        return _prove(self.problem, self.samples)
+
+    def needs(self) -> _Array:
+        """List the pairs that need more samples, the neediest first."""
+        if self.stop:
+            return np.zeros(0, int)
+        wanted = _wanted(self.problem, self.samples, self.certificate)
+        missing = _shortfall(wanted, self.visits, max(self.steps / 4, 1)).ravel()
+        return np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
+
+    def shortage(self) -> float:
+        """Estimate by what factor the samples must grow, if their frequencies stay as they are."""
+        if self.stop or not self.steps:
+            return 1.0 if self.stop else math.inf
+        if len(self.samples.pair) > 20_000:  # a proof is dear, so trust the statistic's trend
+            return self.progress ** (-1 / self.rule.growth) if self.progress > 1e-6 else math.inf
+
+        def enough(factor: float) -> bool:
+            more = self.samples._replace(
+                count=np.round(self.samples.count * factor),
+                scatter=self.samples.scatter * factor,
+                starts=self.samples.starts * factor,
+            )
+            return bool(self.rule.prove(self.problem, more, self.claim.policy[0]).stop)
+
+        low, high = 1.0, min(1e9, _MAX_STEPS / self.steps)
+        if not enough(high):
+            return math.inf
+        while high > 1.5 * low:
+            middle = math.sqrt(low * high)
+            low, high = (low, middle) if enough(middle) else (middle, high)
+        return math.sqrt(low * high)
+
+
 # ======================================================================================
 # 12. Codebook
 # ======================================================================================
@@ -5418,6 +5523,7 @@ class _Codebook:
         """Check rewards, but for those in `skip`, and clip those that rounding put out of range."""
         low, high = self.reward_range
         need = f"{_range_need(self.reward_range)}. Set that to bounds which hold for every reward"
+        _require(argument, rewards, skip | ~np.isnan(rewards), "no reward may be missing")
         _require(argument, rewards, skip | _in_range(rewards, self.reward_range), need)
         rewards = np.clip(rewards, low, high)
         if not self.rule.general:
@@ -5525,7 +5631,9 @@ def _read_subset(argument: str, subset: Any, states: _Names) -> _Array:
             raise ValueError(f"{argument} must list at least one state, got none")
         return np.flatnonzero(entries)
     indices = np.array([states.find(entry) for entry in entries])
-    _require(argument, _objects(entries), indices >= 0, f"must be {states.description()}")
+    strays = [_plain(entry) for entry in itertools.compress(entries, indices < 0)]
+    advice = _numbering_advice(states, strays, "states") if strays == [len(states)] else ""
+    _require(argument, _objects(entries), indices >= 0, f"must be {states.description()}{advice}")
     return np.unique(indices)
 
 
@@ -5547,6 +5655,14 @@ def _read_objective_start(start: Any, states: _Names) -> _Array:
             )
         return _read_start(entries, states)
     return np.isin(np.arange(len(states)), _read_subset("start", start, states))
+
+
+def _start_by_name(start: _Array | None, states: _Names) -> Any:
+    """Write a start as a set or a dict, since an array of numbers may be the name of a state."""
+    if start is None:
+        return None
+    named = {states.listed[index]: start[index] for index in np.flatnonzero(start)}
+    return set(named) if start.dtype == bool else named
 
 
 def _read_exploration(exploration: Any, m: Any, rule: _Rule, n_states: int) -> float:
@@ -6044,6 +6160,30 @@ class _Log(NamedTuple):
     episode: _Coded | None
 
 
+def _array_ids(column: Any) -> _Array:
+    """Identify the entries of a column that holds an array in each; any other gives none."""
+    listed = isinstance(column, list | tuple) or str(getattr(column, "dtype", "")) == "object"
+    if (
+        listed
+        and isinstance(next(iter(column), None), np.ndarray)
+        and getattr(column, "ndim", 1) == 1
+    ):
+        return np.fromiter(map(id, column), np.int64)
+    return np.zeros(0, np.int64)
+
+
+def _require_copies(states: Any, next_states: Any) -> None:
+    """Refuse a log of observations that were changed in place, an array for each episode."""
+    here, there = _array_ids(states), _array_ids(next_states)
+    for name, ids in ("states", here), ("next_states", there):
+        if 0 < 2 * len(np.unique(ids)) == 2 * _run_starts(ids).sum() <= len(ids):
+            raise ValueError(
+                f"rows of {name} that follow each other are the same array: {_COPY_ADVICE}"
+            )
+    if len(here) > 1 and np.array_equal(here, there):
+        raise ValueError(f"each state and its next state are the same array: {_COPY_ADVICE}")
+
+
 def _read_log(
     states: Any,
     actions: Any,
@@ -6053,6 +6193,7 @@ def _read_log(
     truncated: Any,
     episode: Any,
 ) -> _Log:
+    _require_copies(states, next_states)
     column = _reward_column(rewards)
     shape = column.shape
     log = _Log(
@@ -6101,6 +6242,11 @@ def _streams(log: _Log) -> _Streams:
     stride = width or int(log.episode is None)
     if following is not None:
         stride = _stride(state, following, done, [width, 1] if width else range(1, 257))
+    if stride and not width and log.episode is not None:
+        episode = log.episode.codes
+        pieces = stride + np.count_nonzero(episode[stride:] != episode[:-stride])
+        if pieces > len(log.episode.values):  # a guess must not split an episode
+            stride = 0
     stream = np.arange(size)  # by default no row is known to follow another
     if stride == 1 and width:  # each row of the table is a trajectory
         stream //= width
@@ -6220,20 +6366,21 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
     """Split a log into episodes, and leave out the rows that are not whole, true transitions."""
     streams = _streams(log)
     size, done = len(streams.order), streams.done
+    acted = log.actions.present().ravel()[streams.order]
+    renamed = np.zeros(size, bool)  # whether a row has another episode than the one before
+    if log.episode is not None:
+        renamed = ~streams.joined | _run_starts(log.episode.codes.ravel()[streams.order])
     after = streams.joined & np.roll(done, 1)
     if autoreset is None:
-        autoreset = _autoreset(streams, after, strict)
+        autoreset = _autoreset(streams, after & acted, strict)
     elif autoreset == "next_step" and done.sum() > 1000 * after.sum() + 1:
         raise ValueError(
             'autoreset="next_step" needs to know which row follows each end of an episode: pass '
             "columns of the shape (time, environments)"
         )
     resets = after & (autoreset == "next_step")
-    first = np.roll(resets, 1) & streams.joined if autoreset == "next_step" else after
-    if log.episode is not None:
-        episode = log.episode.codes.ravel()[streams.order]
-        first = first | ~streams.joined | _run_starts(episode)
-    first = first & ~resets
+    closing = resets | (after & ~acted & ~renamed)  # such a row holds its episode's last state
+    first = (after | renamed | (streams.joined & np.roll(closing, 1))) & ~closing
     linked = np.append((streams.joined & ~first)[1:], False)[:size]
 
     if streams.following is None:
@@ -6241,8 +6388,7 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
     else:
         known = ~done if autoreset == "same_step" else np.ones(size, bool)
         in_order = not (linked & ~done & (streams.following != np.roll(streams.state, -1))).any()
-    acted = log.actions.present().ravel()[streams.order]
-    kept = _whole_rows(streams, first, known, acted & ~resets) & ~resets
+    kept = _whole_rows(streams, first, known, acted & ~resets) & ~closing
 
     def in_place(column: _Array) -> _Array:
         placed = np.empty_like(column)
@@ -6253,10 +6399,13 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
         name="the state after states", codes=in_place(np.roll(streams.state, -1))
     )
     causes = {
-        "are resets": np.count_nonzero(resets),
-        "end an episode with no record of the next state": np.count_nonzero(~kept & ~resets),
+        "a reset": resets,
+        "no action": ~kept & ~resets & ~acted,
+        "no next state": ~kept & ~resets & acted,
     }
-    note = "; ".join(f"{n:,} rows {cause}" for cause, n in causes.items() if n)
+    note = "; ".join(
+        f"{_plural(rows.sum(), 'row')} with {cause}" for cause, rows in causes.items() if rows.any()
+    )
     return _Transitions(in_place(kept), in_place(first), next_states, in_order, note)
 
 
@@ -6381,75 +6530,6 @@ class History(NamedTuple):
     frequencies: _Array
 
 
-class _Findings:
-    """What a learner's samples prove at one time. The dearer parts are worked out on request."""
-
-    def __init__(self, learner: _Learner) -> None:
-        self.problem, self.rule = learner.problem, learner.rule
-        self.samples, self.steps = learner.all_samples(), learner.steps
-        verdict = self.rule.prove(self.problem, self.samples, learner.course.guess)
-        self.stop = bool(verdict.stop)
-        self.progress = verdict.statistic / verdict.threshold
-        self.visits = verdict.visits
-        self.history = _logged(learner.history, self.steps, verdict) if self.steps else []
-        if isinstance(verdict, _Certificate):
-            self.certificate = verdict
-        proof = verdict if self.stop else self.certificate
-        self.claim, self.claimed = proof.claim, proof.claimed
-
-    @cached_property
-    def certificate(self) -> _Certificate:
-        """The Bernstein rule's, which stands in where another rule says nothing."""
-        return _prove(self.problem, self.samples)
-
-    def needs(self) -> _Array:
-        """List the pairs that need more samples, the neediest first."""
-        if self.stop:
-            return np.zeros(0, int)
-        wanted = _wanted(self.problem, self.samples, self.certificate)
-        missing = _shortfall(wanted, self.visits, max(self.steps / 4, 1)).ravel()
-        return np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
-
-    def policy_bounds(self, policy: _Array | None) -> Interval:
-        """Bound the values of a policy of probabilities, or of the recommended one."""
-        certificate = self.certificate
-        own = self.claim.policy[..., None] == np.arange(self.visits.shape[1])
-        policy = own if policy is None else policy
-        low, high = (_Side(self.problem, certificate.balls, x).bound(policy)[0] for x in (-1, 1))
-        proven = certificate.claim.policy[..., None] == np.arange(self.visits.shape[1])
-        if (policy == proven).all():
-            low = np.maximum(low, certificate.claim.floor)
-        return Interval(low, np.minimum(high, certificate.values.high))
-
-    def at_start(self, values: Interval) -> Interval:
-        """Bound the mean at the start of values that are bounded in each state."""
-        bottom, top = (end[0] for end in self.problem.value_range())
-        low = -_at_start(self.problem, self.samples, -values.low[0], -bottom)
-        return Interval(low, _at_start(self.problem, self.samples, values.high[0], top))
-
-    def shortage(self) -> float:
-        """Estimate by what factor the samples must grow, if their frequencies stay as they are."""
-        if self.stop or not self.steps:
-            return 1.0 if self.stop else math.inf
-        if len(self.samples.pair) > 20_000:  # a proof is dear, so trust the statistic's trend
-            return self.progress ** (-1 / self.rule.growth) if self.progress > 1e-6 else math.inf
-
-        def enough(factor: float) -> bool:
-            count, scatter, starts = self.samples.count, self.samples.scatter, self.samples.starts
-            more = self.samples._replace(
-                count=np.round(count * factor), scatter=scatter * factor, starts=starts * factor
-            )
-            return bool(self.rule.prove(self.problem, more, self.claim.policy[0]).stop)
-
-        low, high = 1.0, min(1e9, _MAX_STEPS / self.steps)
-        if not enough(high):
-            return math.inf
-        while high > 1.5 * low:
-            middle = math.sqrt(low * high)
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        return math.sqrt(low * high)
-
-
 def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
     problem, visits = findings.problem, findings.visits
     seen = findings.certificate.estimate.seen
@@ -6457,16 +6537,17 @@ def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
     if untried.any():
         row, action = np.argwhere(untried)[0]
         yield (
-            f"{untried.sum():,} pairs were never tried, such as "
+            f"{_plural(untried.sum(), 'pair')} never tried, such as "
             f"{codebook.labels.actions.show(action)} in {codebook.show(row)}. If they cannot be, "
             'declare available=, or available="seen" for a log'
         )
     never = ~seen[: len(codebook.declared)]
+    states = _plural(never.sum(), "state")
     if never.any() and problem.exhaustive:
-        yield f"{never.sum():,} states are not yet reached, such as {codebook.show(never.argmax())}"
+        yield f"{states} not yet reached, such as {codebook.show(never.argmax())}"
     elif never.any() and problem.states_listed:
         yield (
-            f"{never.sum():,} states never occurred, such as {codebook.show(never.argmax())}. If "
+            f"{states} never occurred, such as {codebook.show(never.argmax())}. If "
             "they cannot, or only end an episode, declare the others"
         )
 
@@ -6504,7 +6585,7 @@ def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
     problem, certificate, claim = findings.problem, findings.certificate, findings.claim
     if problem.epsilon:
         return
-    own = claim.policy[..., None] == np.arange(problem.available.shape[1])
+    own = _one_hot(claim.policy, problem)
     if (bernstein := certificate.bernstein) is not None:
         model, gaps, doubts = bernstein.model, *np.full((2, *own.shape), np.inf)
         pairs = 0, model.states[model.rival_nodes], model.rivals % own.shape[2]
@@ -6680,7 +6761,8 @@ class Result:
         return codebook.unscaled(Interval(*ends))
 
     def _at_start(self, values: Interval) -> Interval:
-        return Interval(*map(float, self._codebook.unscaled(self._findings.at_start(values))))
+        bounds = _start_bounds(self._findings.problem, self._findings.samples, values)
+        return Interval(*map(float, self._codebook.unscaled(bounds)))
 
     def evaluate(self, policy: Any = None, *, at_start: bool = False) -> Interval:
         """Bound the values of any policy, even one chosen after looking at the data.
@@ -6689,7 +6771,7 @@ class Result:
         ----------
         policy : array_like, dict or callable, optional
             As for `evaluate_policy`; by default the result's own. Where a dict leaves a state
-            out, the bounds hold whatever is done there.
+            out, the bounds hold whichever available action is taken there.
         at_start : bool
             Bound the value at the start alone, which must be declared or be the objective.
 
@@ -6701,12 +6783,14 @@ class Result:
         findings, codebook = self._findings, self._codebook
         if at_start and self.start_bounds is None:
             raise ValueError('at_start needs a start: pass start= or objective="start" to learn')
-        if policy is not None:
+        if policy is None:
+            policy = _one_hot(findings.claim.policy, findings.problem)
+        else:
             table = _read_policy(policy, codebook.labels, findings.problem.n_steps)
             never_acts = ~codebook.on_states(np.ones(len(findings.visits), bool), False)
             _require_allowed(table, codebook.available | never_acts[:, None], codebook.labels)
             policy = codebook.on_rows(table.swapaxes(0, 1), len(findings.visits)).swapaxes(0, 1)
-        bounds = findings.policy_bounds(policy)
+        bounds = _policy_bounds(findings.problem, findings.certificate, policy)
         return self._at_start(bounds) if at_start else self._outward(bounds)
 
     def action(self, state: Any, step: int = 0) -> Any:
@@ -6753,7 +6837,7 @@ class Result:
 
     def _headline(self) -> str:
         verdict = "Stopped" if self.stopped else "Not stopped"
-        return f"{verdict} after {self.steps:,} steps: {self.reason}."
+        return f"{verdict} after {_plural(self.steps, 'step')}: {self.reason}."
 
     def _summary(self) -> list[tuple[str, str]]:
         """List what is printed under the headline, but for the policy."""
@@ -6920,7 +7004,10 @@ def _reason(findings: _Findings, codebook: _Codebook, epsilon: float) -> str:
     if problem.objective == "start":
         claim += " at the start"
     if not problem.actions_listed:
-        claim += ", among the actions in the log"
+        untaken = findings.visits.any(1, keepdims=True) & (findings.visits == 0)
+        by_state = untaken.any() and not problem.available[untaken].any()
+        claim += ", among the actions "
+        claim += "that the log took in each state" if by_state else "in the log"
     if not findings.stop:
         return f"{findings.rule.title} does not yet prove the policy {claim}"
     if problem.objective == "start":
@@ -6930,7 +7017,8 @@ def _reason(findings: _Findings, codebook: _Codebook, epsilon: float) -> str:
         subject = "the policy is" if epsilon else "its actions are"
         return f"{subject} {claim}{comma} in the states seen, and nothing is claimed of any other"
     if n_declared < len(codebook.labels.states):
-        return f"the policy is {claim}{comma} in the {n_declared} states that occur"
+        states = f"{n_declared} states that occur" if n_declared > 1 else "one state that occurs"
+        return f"the policy is {claim}{comma} in the {states}"
     return f"the policy is {claim}"
 
 
@@ -6980,7 +7068,8 @@ class Agent:
         How many there are, or their names. With neither `n_states` nor `states`, states are named
         as they appear, which costs some samples.
     gamma : float
-        The discount, in [0, 1]. At 1 it needs a `horizon` or a `return_range`.
+        The discount, in [0, 1]. At 1 it needs a `horizon`, or else a `return_range` and returns
+        that converge: no policy may cycle for ever on rewards that cancel.
     delta : float
         The error probability, in (0, 1).
     rule : {"bernstein", "paper"}
@@ -7384,7 +7473,7 @@ def _read_format_2(cls: type[Agent], saved: Any) -> Agent:
         actions,
         states=np.isin(range(len(states)), declared) if len(declared) < len(states) else None,
         available=saved["available"] if len(states) else None,
-        start=np.pad(start, (0, len(states) - len(start))) if len(start) else None,
+        start=_start_by_name(start, states) if len(start) else None,
         **json.loads(str(saved["settings"])),
     )
     learner = agent.learner
@@ -7517,13 +7606,12 @@ class _Progress:
 
     def write(self, text: str) -> None:
         """Write past the buffer of a real stream, where a failure would stay to spoil the exit."""
-        stream: Any = sys.stderr
-        stream.flush()
-        if stream is sys.__stderr__:
-            os.write(stream.fileno(), text.encode())
+        sys.stderr.flush()
+        if sys.__stderr__ is not None and sys.stderr is sys.__stderr__:
+            os.write(sys.__stderr__.fileno(), text.encode())
         else:
-            stream.write(text)
-            stream.flush()
+            sys.stderr.write(text)
+            sys.stderr.flush()
 
     def close(self) -> None:
         """Erase the line."""
@@ -7649,7 +7737,9 @@ def _posed(problem: Any, horizon: Any, start: Any) -> Any:
     mdp = problem
     if horizon is not None and horizon != mdp.horizon:
         if mdp.horizon:
-            raise ValueError(f"horizon is {mdp.horizon} in the problem, got {horizon!r} as well")
+            raise ValueError(
+                f"horizon is {mdp.horizon} in the problem, got {_brief(horizon)} as well"
+            )
         mdp = copy.copy(mdp)
         mdp.horizon = _read_horizon(horizon, mdp.R.size)
     if start is not None and (mdp.start is None or not mdp.start_given):
@@ -7695,7 +7785,7 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
         if given["objective"] == "start" and "start" not in given:
             if problem.start is None or not problem.start_given:
                 raise ValueError('objective="start" needs a start: give the MDP or the run start=')
-            given["start"] = problem.start
+            given["start"] = _start_by_name(problem.start, problem.labels.states)
     return Agent(**given, **known), problem
 
 
@@ -7823,7 +7913,8 @@ def resume(
     if not isinstance(agent, Agent):
         raise ValueError(f"agent must be an Agent, got {type(agent).__name__}")
     budget = _budget(problem, engine, max_steps)
-    problem = _posed(problem, agent.horizon, agent.start)
+    start = _start_by_name(agent.start, agent.codebook.labels.states)
+    problem = _posed(problem, agent.horizon, start)
     _require_same_problem(agent, problem)
     if agent.done:  # it may have observed more since that check
         agent.learner.conclude(agent.result().stopped)
@@ -7838,11 +7929,19 @@ def _require_same_problem(agent: Agent, problem: Any) -> None:
         "list of actions": (list(actions.listed), list(known.pop("n_actions").listed)),
     }
     if isinstance(problem, MDP):
+        if math.inf in (states.room, actions.room):
+            raise ValueError(
+                "the agent's states or actions were read off its data, so it cannot go on with a "
+                "model, which lists them all. Declare them when making it"
+            )
         known |= {"states": problem.states[known["states"]], "horizon": problem.horizon}
         for name, value in known.items():
             compared[name] = np.asarray(getattr(agent, name)).tolist(), np.asarray(value).tolist()
     else:  # an environment's states and actions are looked up by name, in any order
-        del compared["list of states" if states.room > len(states) else "list of actions"]
+        for names in states, actions:
+            own, its = compared[name := f"list of {names.kind}s"]
+            if names.room > len(names) or set(own) == set(its):
+                del compared[name]
     for name, (own, its) in compared.items():
         if own != its:
             raise ValueError(
