@@ -597,7 +597,7 @@ def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
             cells = np.array(column, object)
         except ValueError:
             cells = _objects(column)
-    elif np.ma.is_masked(column):
+    elif np.ma.isMaskedArray(column) and np.ma.is_masked(column):
         cells = np.where(np.ma.getmaskarray(column), cast(Any, None), np.ma.getdata(column))
     else:
         cells = np.asarray(column)
@@ -657,7 +657,9 @@ def _distinct_names(kind: str, values: Iterable[Any], numeric: bool = False) -> 
     spelled = [_spelled(text) for text in texts]
     mixed = any(isinstance(name, int) for name in names)
     all_numbers = all(isinstance(number, int) for number in spelled)
-    if (mixed or (numeric and all_numbers)) and len(set(spelled)) == len(texts):
+    spellings = len({text.removesuffix(".0") for text in texts})  # "1.0" is a float column's "1"
+    numeric |= spellings < len(texts)
+    if (mixed or (numeric and all_numbers)) and len(set(spelled)) == spellings:
         names = list(dict.fromkeys(map(_spelled, names)))
     _require_size(f"the number of {kind}s", len(names), _MAX_STATES)
     with contextlib.suppress(TypeError):
@@ -687,7 +689,7 @@ def _flags(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
     coded = _coded(name, column, shape)
     truths = [0 if _is_missing(value) else _truth(value) for value in coded.values]
     flags = np.array(truths, np.int8)[coded.codes]
-    if np.ma.is_masked(column):
+    if np.ma.isMaskedArray(column):
         flags[np.ma.getmaskarray(column).reshape(shape)] = -1
     coded.require(flags >= 0, _FLAG_NEED)
     return flags > 0
@@ -5537,9 +5539,9 @@ class _Codebook:
     def flag(self, argument: str, value: Any) -> bool:
         """Check `terminated` or `truncated`."""
         truth = value if value is True or value is False else _truth(value)
-        if truth < 0:
+        if truth < 0 and (value is np.ma.masked or not _is_missing(value)):  # a blank is false
             raise ValueError(f"{argument} is {_brief(value)}, but {_FLAG_NEED}")
-        if truth and argument == "terminated" and not self.episodic:
+        if truth > 0 and argument == "terminated" and not self.episodic:
             raise ValueError(f"terminated is {_brief(value)}, but {self.why_endless()}")
         return truth > 0
 
@@ -6210,6 +6212,9 @@ def _read_log(
     return log
 
 
+_MAX_ENVIRONMENTS = 4096  # that are looked for in a flat log
+
+
 class _Streams(NamedTuple):
     """A log's columns, flat, and ordered so that each environment's rows follow one another."""
 
@@ -6219,7 +6224,7 @@ class _Streams(NamedTuple):
     state: _Array  # codes, which `following` shares
     following: _Array | None
     action: _Array
-    silent: _Array  # whether the reward is 0
+    reward: _Array
     terminated: _Array
     truncated: _Array
 
@@ -6241,12 +6246,17 @@ def _streams(log: _Log) -> _Streams:
     width = log.rewards.shape[1] if log.rewards.ndim == 2 else 0
     stride = width or int(log.episode is None)
     if following is not None:
-        stride = _stride(state, following, done, [width, 1] if width else range(1, 257))
-    if stride and not width and log.episode is not None:
-        episode = log.episode.codes
-        pieces = stride + np.count_nonzero(episode[stride:] != episode[:-stride])
-        if pieces > len(log.episode.values):  # a guess must not split an episode
-            stride = 0
+        strides = [width, 1] if width else _likely_strides(state, following, done)
+        stride = _stride(state, following, done, strides)
+        if stride and not width and log.episode is not None:
+            stride *= not _interrupted(log.episode.codes, done, stride)
+    if following is not None and not stride and _relabelled(state, following, done):
+        _warn(
+            "each of next_states is the next row's state under another number, as if the two "
+            "columns were numbered separately. If so the result is void: pass the names themselves"
+        )
+    if following is None and log.episode is None:
+        _require_in_sequence(state, log.actions.codes.ravel(), done, width)
     stream = np.arange(size)  # by default no row is known to follow another
     if stride == 1 and width:  # each row of the table is a trajectory
         stream //= width
@@ -6260,17 +6270,40 @@ def _streams(log: _Log) -> _Streams:
     def arranged(column: _Array) -> _Array:
         return column.ravel() if in_order else column.ravel()[order]
 
+    joined, truncated = ~_run_starts(arranged(stream)), arranged(log.truncated)
+    if log.episode is not None and stride > 1 and not truncated.any():
+        ended = arranged(log.terminated)
+        changes = np.roll(joined & _run_starts(arranged(log.episode.codes)), -1)
+        truncated = changes & ~ended & ~np.roll(ended, 1)
     return _Streams(
         order=order,
-        joined=~_run_starts(arranged(stream)),
+        joined=joined,
         vector=stride > 1,
         state=arranged(state),
         following=None if following is None else arranged(following),
         action=arranged(log.actions.codes),
-        silent=arranged(log.rewards == 0),
+        reward=arranged(log.rewards),
         terminated=arranged(log.terminated),
-        truncated=arranged(log.truncated),
+        truncated=truncated,
     )
+
+
+def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
+    """Shortlist, by a few rows, the numbers of environments that may be taking turns."""
+    strides = np.arange(2, min(len(done) // 2, _MAX_ENVIRONMENTS) + 1)
+    (rows,) = np.nonzero(~done[: min(len(done) // 2, 20_000)])
+    rows = rows[:: len(rows) // 200 + 1]
+    misses = (following[rows] != state[rows + strides[:, None]]).sum(1)
+    return [1, *np.sort(strides[np.argsort(misses, kind="stable")[:32]]).tolist()]
+
+
+def _interrupted(episode: _Array, done: _Array, stride: int) -> bool:
+    """Say whether some episode goes on later, but not `stride` rows later."""
+    places = np.arange(len(episode))
+    last = np.zeros(episode.max(initial=0) + 1, int)
+    last[episode] = places
+    goes_on = (~done & (places < last[episode]))[:-stride]
+    return bool((goes_on & (episode[:-stride] != episode[stride:])).any())
 
 
 def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
@@ -6283,6 +6316,49 @@ def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[in
             if agreement > best:
                 best, found = float(agreement), stride
     return found
+
+
+def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
+    """Say whether the next states are those of the next rows, under a different numbering."""
+    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
+    links, counts = np.unique(following[rows] + 1j * state[rows + 1], return_counts=True)
+    common = links[counts > len(rows) / (20 * max(len(np.unique(links.real)), 1))]
+    one_to_one = len(np.unique(common.real)) == len(np.unique(common.imag)) == len(common) > 1
+    covered = counts[np.isin(links, common)].sum() > 0.8 * len(rows) > 20 * len(common)
+    moved = counts[np.isin(links, common[common.real != common.imag])].sum() > 0.1 * len(rows)
+    # A sweep over the states has a fixed order, whatever the outcomes.
+    varied = len(np.unique(state[rows] + 1j * state[rows + 1])) > len(common)
+    return bool(one_to_one and covered and moved and varied)
+
+
+def _require_in_sequence(state: _Array, action: _Array, done: _Array, width: int) -> None:
+    """Refuse a log in which a pair predicts some other row's state far better than the next's."""
+    stride = width or 1
+    others = [1] if width else list(range(2, min(len(state) // 4, 512) + 1))
+    (rows,) = np.nonzero(~done[: max(len(state) - max([stride, *others]), 0)])
+    if len(rows) < 200 or not others:
+        return
+    rows = np.random.default_rng(0).choice(rows, min(len(rows), 2000), replace=False)
+    pair = state[rows] * np.int64(action.max() + 1) + action[rows]
+    order = np.argsort(pair, kind="stable")
+    twins = ~_run_starts(pair[order])[1:]
+    first, second = rows[order][:-1][twins], rows[order][1:][twins]
+    chance = np.mean(state[rows[1:]] == state[rows[:-1]])
+
+    def gain(lag: int) -> float:
+        """Say how much oftener than by chance two rows of one pair agree `lag` rows later."""
+        usable = ~done[first + lag - stride] & ~done[second + lag - stride]  # and not starts
+        agree = (state[first + lag] == state[second + lag])[usable | (lag < stride)]
+        return (agree.sum() - 2 * math.sqrt(len(agree))) / max(len(agree), 1) - chance
+
+    best = max(others, key=gain)
+    if gain(best) > 2 * max(gain(stride), 0) + 0.05:
+        found = "along its second axis" if width else f"{best} rows later"
+        raise ValueError(
+            f"each row's next state seems to come {found}, as when several environments are "
+            "logged together. Pass next_states=, episode=, or columns of the shape "
+            "(time, environments)"
+        )
 
 
 def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
@@ -6298,13 +6374,18 @@ def _reset_evidence(streams: _Streams, after: _Array) -> int:
     A reset leads to a start whatever its state and action. A true step is like the others of its
     pair. Each view is scored by its likelihood, less a charge for its parameters.
     """
-    rows = slice(min(len(after) - 1, 200_000))
+    known = streams.following is not None or np.roll(streams.joined, -1)
+    # A time limit is no outcome of a pair, and never cuts an episode's first rows.
+    (rows,) = np.nonzero((~streams.truncated & (known | streams.terminated))[:200_000])
     following = np.roll(streams.state, -1) if streams.following is None else streams.following
     pair = (streams.state * np.int64(streams.action.max() + 1) + streams.action)[rows]
-    outcome = (2.0 * np.where(streams.done, 0.25, following) + streams.silent)[rows]
     after = after[rows]
     if not after.any():
         return 0
+    usual = streams.reward[rows] == np.median(streams.reward[rows][after])
+    if usual[after].mean() <= 0.5:  # resets all pay alike
+        return -1
+    outcome = 2.0 * np.where(streams.done, 0.25, following)[rows] + usual
     as_resets = _log_likelihood(pair[~after], outcome[~after])
     as_resets += _log_likelihood(0 * pair[after], outcome[after])
     advantage = as_resets - _log_likelihood(pair, outcome)
@@ -6336,12 +6417,13 @@ def _autoreset(streams: _Streams, after: _Array, strict: bool) -> str:
         seamless = streams.following[rows - 1] == streams.state[rows]
     if not seamless[cut].all():
         return "disabled"
-    if streams.silent[rows].all() and not streams.done[rows].any():
+    paid = streams.reward[rows[0]]  # a reset pays 0, unless the rewards were shifted since
+    if (streams.reward[rows] == paid).all() and not streams.done[rows].any():
         evidence = _reset_evidence(streams, after)
         if evidence > 0:
             return "next_step"
         suspect = streams.vector if streams.following is None else seamless.all()
-        if evidence == 0 and suspect and strict:
+        if evidence == 0 and suspect and strict and paid == 0:
             raise ValueError(
                 "the row after each end of an episode may be a true step, or the reset that a "
                 "Gymnasium vector environment makes by itself. Say which: autoreset="
@@ -6350,6 +6432,21 @@ def _autoreset(streams: _Streams, after: _Array, strict: bool) -> str:
     several_states = streams.state.min() < streams.state.max()
     enough = streams.vector or cut.sum() >= 10
     return "same_step" if several_states and enough else "disabled"
+
+
+def _require_true_openings(streams: _Streams, opens: _Array) -> None:
+    """Refuse episodes that are listed backwards, or that begin with an automatic reset."""
+    done = streams.done
+    backwards = done.sum() >= 3 and opens[done].all() and not np.roll(opens, -1)[done].all()
+    if streams.following is None and backwards:
+        raise ValueError("episodes end in their first row: put the rows in order of time")
+    if opens.sum() >= 10 and _reset_evidence(streams, opens) > 0:
+        raise ValueError(
+            "the first row of each episode is unlike the other steps of its state and action, "
+            "like the reset that a Gymnasium vector environment makes by itself. Pass columns of "
+            "the shape (time, environments) with terminated= and truncated=, or "
+            'autoreset="disabled" if these are true steps'
+        )
 
 
 class _Transitions(NamedTuple):
@@ -6371,7 +6468,8 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
     if log.episode is not None:
         renamed = ~streams.joined | _run_starts(log.episode.codes.ravel()[streams.order])
     after = streams.joined & np.roll(done, 1)
-    if autoreset is None:
+    guessed = autoreset is None
+    if guessed:
         autoreset = _autoreset(streams, after & acted, strict)
     elif autoreset == "next_step" and done.sum() > 1000 * after.sum() + 1:
         raise ValueError(
@@ -6389,6 +6487,8 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
         known = ~done if autoreset == "same_step" else np.ones(size, bool)
         in_order = not (linked & ~done & (streams.following != np.roll(streams.state, -1))).any()
     kept = _whole_rows(streams, first, known, acted & ~resets) & ~closing
+    if guessed and in_order and log.episode is not None and autoreset != "next_step":
+        _require_true_openings(streams, renamed)
 
     def in_place(column: _Array) -> _Array:
         placed = np.empty_like(column)
@@ -6419,7 +6519,7 @@ def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) 
         return known
     kept = known | (streams.terminated & ~streams.truncated)
     lost = acted & ~known & ~streams.terminated
-    if streams.vector:  # the log's end cuts every environment at once
+    if streams.vector and streams.following is None:  # the log's end cuts them all at once
         last = np.append(~streams.joined[1:], True)
         kept &= known | ~last
         lost &= ~last
@@ -6428,7 +6528,14 @@ def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) 
     at_limit = age == age[acted].max(initial=0)
     if np.count_nonzero(lost & at_limit) > 1:
         kept &= known | ~at_limit
-    others = np.count_nonzero(lost & ~at_limit & ~streams.truncated)
+    # A cut is harmless if it is flagged on rows that terminate too, since those are left out.
+    harmless = streams.truncated & (streams.terminated & streams.truncated).any()
+    others = np.count_nonzero(lost & ~at_limit & ~harmless)
+    if others >= 10 and not streams.done.any():
+        _warn(
+            "episodes of many lengths end with no flag, and are taken to be cut short from "
+            "outside. Pass terminated= for those that ended by themselves, or else truncated="
+        )
     ends = np.count_nonzero(kept & streams.terminated)
     if ends and others > 1 + ends / 100:
         _warn(
@@ -6552,6 +6659,16 @@ def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
         )
 
 
+def _undeclared_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
+    problem = findings.problem
+    if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
+        argument = "n_actions" if problem.available.all() else "n_actions and available"
+        yield (
+            "the actions were read off the log, which can cost several times the samples. If "
+            f"they are known, declare them in {argument}"
+        )
+
+
 def _terminal_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
     moves, visits = findings.certificate.estimate.moves, findings.visits.sum(1)
     state = moves.pair // findings.visits.shape[1]
@@ -6603,6 +6720,15 @@ def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
             f"{codebook.show(row)}{f' at step {step}' * bool(problem.horizon)}, and no sample can "
             "settle a tie. Use epsilon > 0"
         )
+
+
+_OBSTACLES = (
+    _terminal_obstacle,
+    _penalty_obstacle,
+    _tie_obstacle,
+    _untried_obstacle,
+    _undeclared_obstacle,
+)
 
 
 def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> str:
@@ -6744,8 +6870,7 @@ class Result:
         """What seems to hold a stop back, besides too few samples. These are guesses."""
         if self.stopped or not self.steps:
             return []
-        finders = _terminal_obstacle, _penalty_obstacle, _tie_obstacle, _untried_obstacle
-        return [text for find in finders for text in find(self._findings, self._codebook)]
+        return [text for find in _OBSTACLES for text in find(self._findings, self._codebook)]
 
     def _outward(self, bounds: Interval) -> Interval:
         """Put bounds over steps and rows in the user's terms. Other states get the widest."""
