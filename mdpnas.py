@@ -66,6 +66,7 @@ import importlib.util
 import itertools
 import json
 import math
+import multiprocessing
 import os
 import re
 import stat
@@ -8200,14 +8201,18 @@ def _importable() -> bool:
 def _replicate(
     replicate: Callable[..., Result], parent: int, index: int, seed: int
 ) -> tuple[int, Result]:
-    """Do one run. A worker process ends itself if its parent is killed."""
+    """Do one run. On POSIX, a worker process ends itself if its parent is killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        owner = os.getppid()  # it is not the parent under a fork server, or if that is dead already
+        with contextlib.suppress(OSError):
+            while os.getppid() == owner:
+                os.kill(parent, 0)  # only asks if it exists
+                time.sleep(0.5)
         os._exit(1)
 
-    if os.getppid() == parent and "watch" not in (thread.name for thread in threading.enumerate()):
+    worker = os.name == "posix" and getattr(multiprocessing.parent_process(), "pid", 0) == parent
+    if worker and "watch" not in (thread.name for thread in threading.enumerate()):
         threading.Thread(target=watch, name="watch", daemon=True).start()
     return index, replicate(seed=seed)
 
