@@ -47,6 +47,22 @@ def test_uniform_navigation():
     np.testing.assert_allclose(visits / visits.sum(1, keepdims=True), 0.2, rtol=0.01)
 
 
+def checked_oracle(agent):
+    """Return the policy that the agent aims at, which must be an oracle of its empirical MDP."""
+    model, oracle = agent.result().model, agent.learner.course.oracle
+    try:
+        best = mdpnas.oracle_allocation(model)
+    except ValueError:  # a tie, or not communicating
+        return np.full((3, 2), 0.5)
+    if np.allclose(oracle, best.policy, rtol=0, atol=1e-6):
+        return best.policy
+    # The optimum need not be unique, as where two actions have the same transitions.
+    chain = np.einsum("sa,sax->sx", oracle, model.P)
+    stationary = np.linalg.solve((np.eye(3) - chain + 1).T, np.ones(3))
+    assert mdpnas.upper_bound(model, stationary[:, None] * oracle) == pytest.approx(best.value)
+    return oracle
+
+
 @pytest.mark.parametrize(("navigation", "every"), [("D", 1), ("C", 1), ("C", 7)])
 def test_the_sampling_rule_to_the_letter(navigation, every):
     mdp, rng = mdpnas.random_mdp(3, 2, seed=1), np.random.default_rng(0)
@@ -58,15 +74,12 @@ def test_the_sampling_rule_to_the_letter(navigation, every):
         agent.observe(state, action, int(rng.random() < mdp.R[state, action]), following)
         state = following
         if t % every == 0:
-            try:
-                oracle = mdpnas.oracle_allocation(agent.result().model).policy
-            except ValueError:  # a tie, or not communicating
-                oracle = np.full((3, 2), 0.5)
+            oracle = checked_oracle(agent)
         oracles.append(oracle)
         if t % every == 0:
             mean = np.mean(oracles + [oracle] * (every // 2), 0) if navigation == "C" else oracle
             expected = t ** (-1 / 3) / 2 + (1 - t ** (-1 / 3)) * mean
-            np.testing.assert_allclose(agent._memory.behaviour, expected, atol=1e-6)
+            np.testing.assert_allclose(agent.learner.course.behaviour, expected, atol=1e-6)
 
 
 def test_checking_every_step_stops_at_the_first_crossing():
@@ -165,7 +178,7 @@ def test_a_generative_model_needs_no_communication(rule):
     "options",
     [
         *({"delta": value} for value in (0, 1, np.nan, None)),
-        *({"max_steps": value} for value in (-1, 1.5, 10**400)),
+        *({"max_steps": value} for value in (-1, 1.5, 10**400, True, np.True_)),
         *({"epsilon": value} for value in (-1, np.nan, 0.1)),
         {"rule": "hoeffding"},
         {"navigation": "d"},
@@ -173,6 +186,7 @@ def test_a_generative_model_needs_no_communication(rule):
         {"seed": -1},
         {"update_every": 0},
         {"exploration": "none"},
+        {"update_every": True},
         {"m": 0},
         {"gamma": 0.9},
     ],

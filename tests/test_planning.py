@@ -42,9 +42,9 @@ def test_long_chain_has_its_closed_form():
 
 
 def test_termination_ends_the_return():
-    mdp = MDP([[[0.5, 0.5]], [[0, 1]]], [[1], [1]], 0.8, terminated=[False, True])
+    mdp = MDP([[[0.5, 0.5]], [[0, 1]]], [[1], [0]], 0.8, terminated=[False, True])
     plan = policy_iteration(mdp)
-    np.testing.assert_allclose(plan.values, [1 / 0.6, 1])
+    np.testing.assert_allclose(plan.values, [1 / 0.6, 0])
     assert plan.variances[0, 0] == pytest.approx(0.25 / 0.36)
 
 
@@ -62,3 +62,18 @@ def test_a_huge_penalty_elsewhere_hides_no_improvement():
     mdp = MDP(P, R, 0.99, bernoulli=False, start=0)
     assert policy_iteration(mdp).values[0] == pytest.approx(100 * 0.99**29)
     assert not mdpnas.run(mdp, rule="bernstein", max_steps=0).stopped  # and it is not called a tie
+
+
+@pytest.mark.parametrize("options", [{"bernoulli": False}, {"reward_range": (1e9, 1e9 + 1)}])
+@pytest.mark.parametrize("n_states", [1, 2])
+def test_a_large_offset_of_the_rewards_makes_no_tie(n_states, options):
+    R = 1e9 + np.array([[0.4, 0.6], [0.6, 0.4]])[:n_states]
+    mdp = MDP(np.full((n_states, 2, n_states), 1 / n_states), R, 0.999, **options)
+    plan, result = policy_iteration(mdp), mdpnas.run(mdp, rule="bernstein", seed=0)
+    assert plan.gaps.max(1) == pytest.approx(0.2, abs=1e-3)
+    assert result.stopped and result.policy.tolist() == plan.policy.tolist() == [1, 0][:n_states]
+
+
+def test_a_policy_of_one_byte_actions():
+    mdp = MDP(np.ones((1, 256, 1)), [np.arange(256) / 255], 0.5)
+    assert mdpnas.evaluate_policy(mdp, np.uint8([255])) == pytest.approx([2])
