@@ -83,3 +83,22 @@ class Corridor:
         self.over = terminated or truncated
         reward = 5.0 if terminated else 0.0 if right else -1.0
         return self.cell + self.observation_space.start, reward, terminated, truncated, {}
+
+
+class InPlace:
+    """A live environment whose observation is one array an episode, which each step changes."""
+
+    observation_space = action_space = Space(2)
+    R = ((0.3, 0), (0, 1))
+
+    def __init__(self, limit=10):
+        self.limit = limit
+
+    def reset(self, seed=None):
+        self.observation, self.clock = np.array(0), 0
+        return self.observation, {}
+
+    def step(self, action):
+        reward = self.R[self.observation][action]
+        self.observation[...], self.clock = action, self.clock + 1
+        return self.observation, reward, False, self.clock == self.limit, {}

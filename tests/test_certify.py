@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import INSTANCES, instance
+from support import INSTANCES, InPlace, instance
 
 from mdpnas import Agent, certify
 
@@ -96,15 +96,17 @@ def test_ten_million_rows():
     [
         ({"states": [0, 5]}, r"states\[1\] is 5"),
         ({"states": [0.5, 1]}, r"states\[0\] is 0.5"),
-        ({"states": [[0, 1]]}, "states must be one-dimensional"),
-        ({"states": ["left", "right"]}, "states must be"),
+        ({"states": [[0, 1]]}, r"states has the shape \(1, 2\), but rewards has \(2,\)"),
+        ({"states": ["a", "b"], "declared_states": range(5)}, r"states\[0\] is 'a'"),
+        ({"states": [1, 5]}, "numbered from 1, pass first_state=1"),
+        ({"actions": [1, 5]}, "numbered from 1, pass first_action=1"),
         ({"actions": [0, -1]}, r"actions\[1\] is -1"),
-        ({"actions": [0]}, "actions has 1 rows, but states has 2"),
+        ({"actions": [0]}, r"actions has the shape \(1,\), but rewards has \(2,\)"),
         ({"rewards": [0, np.nan]}, r"rewards\[1\] is nan"),
         ({"rewards": pd.Series([0, None], dtype="Float64")}, "rewards"),
         ({"rewards": [2, 0]}, r"rewards\[0\] is 2.*reward_range"),
         ({"rewards": [0.5, 0], "rule": "paper"}, "Bernoulli"),
-        ({"next_states": [1, np.nan]}, r"next_states\[1\] is nan"),
+        ({"next_states": [1, np.nan]}, r"next_states\[1\] is missing"),
         ({"reward_range": (-1e308, 1e308)}, "reward_range must be"),
         ({"terminated": [0, 2]}, r"terminated\[1\] is 2"),
         ({"terminated": [0, 1], "rule": "paper"}, "bernstein"),
@@ -116,3 +118,66 @@ def test_bad_rows_are_named(change, message):
     columns = {"states": [0, 1], "actions": [0, 1], "rewards": [0, 1], "next_states": [1, 2]}
     with pytest.raises(ValueError, match=message):
         certify(**{**columns, **change}, **SIZES)
+
+
+def in_place_log(limit, keep):
+    env, rows = InPlace(limit), []
+    state = keep(env.reset()[0])
+    for action in np.random.default_rng(0).integers(2, size=500):
+        following, reward, _, truncated, _ = env.step(action)
+        rows.append((state, action, reward, keep(following)))
+        state = keep(env.reset()[0] if truncated else following)
+    return map(list, zip(*rows, strict=True))
+
+
+@pytest.mark.parametrize("convert", [list, pd.Series])
+@pytest.mark.parametrize("limit", [1, 10, None])
+def test_a_log_of_observations_that_were_changed_in_place_is_refused(limit, convert):
+    s, a, r, x = map(convert, in_place_log(limit, lambda observation: observation))
+    with pytest.raises(ValueError, match=r"same array.*keep a copy"):
+        certify(s, a, r, x, gamma=0.5)
+    if limit != 1:
+        with pytest.raises(ValueError, match=r"same array.*keep a copy"):
+            certify(s, a, r, gamma=0.5)
+
+
+@pytest.mark.parametrize("keep", [np.copy, [np.array(0), np.array(1)].__getitem__])
+def test_copies_of_observations_and_shared_constants_are_sound(keep):
+    np.testing.assert_allclose(certify(*in_place_log(10, keep), gamma=0.5).model.R, InPlace.R)
+
+
+@pytest.mark.parametrize("n_states", [None, 11])
+@pytest.mark.parametrize("names", [["0_10", "10", "1_0"], ["01", "1", "1.0", "1e0"]])
+def test_names_that_python_reads_as_one_number_stay_apart(names, n_states):
+    zeros = [0] * len(names)
+    result = certify(names, zeros, zeros, names, gamma=0.5, n_states=n_states)
+    assert result.states.tolist() == names and (result.visits == 1).all()
+
+
+@pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states", "terminated"])
+def test_a_masked_entry_is_not_data(column):
+    columns = dict.fromkeys(["states", "actions", "rewards", "next_states", "terminated"], (0, 0))
+    masked = np.ma.array([0, 0], mask=[0, 1])
+    with pytest.raises(ValueError, match=rf"^{column}\[1\] is .*missing"):
+        certify(**columns | {column: masked}, **SIZES)
+    with pytest.raises(ValueError, match=rf"^{column}\[0, 1\] is .*missing"):
+        certify(
+            **dict.fromkeys(columns, np.zeros((2, 2))) | {column: [masked, masked.copy()]}, **SIZES
+        )
+    assert certify(**columns | {column: np.ma.array([0, 0])}, **SIZES).steps == 2
+
+
+@pytest.mark.parametrize("entries", [[0, None], ["0", ""], pd.Series([0, None], dtype="Int64")])
+@pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states"])
+def test_a_missing_value_is_named_with_its_row(column, entries):
+    columns = dict.fromkeys(["states", "actions", "rewards", "next_states"], (0, 0))
+    with pytest.raises(ValueError, match=rf"^{column}\[1\] is .*missing"):
+        certify(**columns | {column: entries}, **SIZES)
+
+
+@pytest.mark.parametrize(("kind", "first"), [(np.uint8, 0), (np.int8, -128)])
+def test_columns_of_one_byte_do_not_overflow(kind, first):
+    ends = np.array([first, first + 255], kind)
+    sizes = {"n_states": 256, "n_actions": 256, "first_state": first, "first_action": first}
+    result = certify(ends, ends[::-1], [0, 1], ends, gamma=0.5, **sizes)
+    assert np.argwhere(result.visits).tolist() == [[0, 255], [255, 0]]

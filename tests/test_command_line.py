@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -76,3 +77,66 @@ def test_bad_input_gets_one_line(main, tmp_path):
     ]:
         status, out, error = main(*arguments)
         assert (status, out, error.count("\n")) == (2, "", 1) and message in error
+
+
+BANDIT = {"P": [[[1], [1]]], "R": [[0.2, 0.9]], "gamma": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [("terminal", "terminated"), ("done", "terminated"), ("Start", "start"), ("H", "horizon")],
+)
+def test_a_misnamed_array_is_refused(main, tmp_path, key, meant):
+    np.savez(tmp_path / "m.npz", **BANDIT, **{key: [1]})
+    status, out, error = main(tmp_path / "m.npz")
+    assert (status, out) == (2, "") and f"{key}, which is not read. Is it {meant}?" in error
+
+
+def test_any_other_array_is_warned_of(main, tmp_path):
+    np.savez(tmp_path / "m.npz", **BANDIT, author="me")
+    status, _, error = main(tmp_path / "m.npz")
+    assert status == 0 and error.startswith("warning: the array author")
+
+
+def test_a_sound_file_is_not_called_damaged(main, tmp_path):
+    (tmp_path / "m.csv").write_text("state,action,reward\n0,1,0.5\n")
+    np.savez(tmp_path / "m.npz", P=[[[1]]], R=[[0]])
+    np.save(tmp_path / "m.npy", [[[1]]])
+    for name, cause in (
+        ("m.csv", "not an .npz"),
+        ("m.npy", "not an .npz"),
+        ("m.npz", "no array gamma"),
+    ):
+        status, _, error = main(tmp_path / name)
+        assert status == 2 and cause in error and "damaged" not in error.replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "flags", "advice"),
+    [
+        ({"R": [[0.5, 0.5]]}, [], "--rule bernstein with --epsilon above 0"),
+        ({"R": [[0, 5]]}, [], "store bernoulli=False in the file"),
+        ({"bernoulli": False}, [], "--rule bernstein"),
+        ({}, ["--epsilon", 0.1], "--rule bernstein"),
+        ({}, ["--max-steps", -1], "--max-steps must"),
+        ({}, ["--max-steps", 5], "--max-steps is spent"),
+        ({"gamma": 1}, ["--rule", "bernstein"], "a --horizon"),
+        ({}, ["--rule", "bernstein", "--objective", "start"], "--objective start needs a start"),
+    ],
+)
+def test_advice_is_written_for_a_shell(main, tmp_path, arrays, flags, advice):
+    np.savez(tmp_path / "m.npz", **BANDIT | arrays)
+    status, out, error = main(tmp_path / "m.npz", "--seed", 0, *flags)
+    assert status and advice in out + error and '="' not in out + error
+
+
+def test_an_oversized_file_is_refused_before_it_is_read(main, tmp_path, monkeypatch):
+    monkeypatch.setattr(mdpnas, "_MAX_TABLE", 10**6)
+    np.savez_compressed(tmp_path / "m.npz", P=np.zeros((1000, 2, 1000)), R=[[0]], gamma=0.5)
+    tracemalloc.start()
+    try:
+        status, _, error = main(tmp_path / "m.npz")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert status == 2 and "the size of P" in error and peak < 10**6

@@ -1,9 +1,12 @@
 """Live environments, and the agent in a loop of the user's."""
 
+from decimal import Decimal
+from fractions import Fraction
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import LIVE_LAKE, Corridor, Space, true_loss
+from support import LIVE_LAKE, Corridor, InPlace, Space, true_loss
 
 import mdpnas
 from mdpnas import Agent, resume, run
@@ -72,9 +75,18 @@ def test_an_interrupted_run_keeps_every_sample_and_goes_on(error):
     assert result.stopped and result.steps == env.steps
 
 
-@pytest.mark.parametrize("method", ["_row", "_count", "_test", "_navigate"])
-def test_ctrl_c_inside_the_agent_neither_loses_nor_repeats_a_sample(method, monkeypatch):
-    env, original, fired = Corridor(), getattr(Agent, method), []
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (mdpnas._Codebook, "row"),
+        (mdpnas._Learner, "record"),
+        (mdpnas, "_merged"),
+        (mdpnas, "_logged"),
+        (mdpnas._Learner, "navigated"),
+    ],
+)
+def test_ctrl_c_inside_the_agent_neither_loses_nor_repeats_a_sample(owner, name, monkeypatch):
+    env, original, fired = Corridor(), getattr(owner, name), []
 
     def interrupted(*arguments):
         if env.steps > 50 and not fired:
@@ -82,7 +94,7 @@ def test_ctrl_c_inside_the_agent_neither_loses_nor_repeats_a_sample(method, monk
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(Agent, method, interrupted)
+    monkeypatch.setattr(owner, name, interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         run(env, **CORRIDOR)
     assert caught.value.agent.result().visits.sum() == env.steps
@@ -112,9 +124,13 @@ def test_a_spent_budget_can_be_extended():
         ({"action": 2}, "action.*got 2"),
         ({"state": 1, "action": 0}, "action must be available in state 1"),
         ({"next_state": 3}, "next_state.*got 3"),
-        ({"next_state": 4, "terminated": True}, "next_state.*got 4"),
-        ({"truncated": np.nan}, "truncated is nan"),
-        ({"terminated": np.nan}, "terminated is nan"),
+        ({"next_state": 4, "truncated": True}, "next_state.*got 4"),
+        ({"next_state": np.ma.masked}, "next_state.*masked"),
+        ({"reward": np.ma.masked}, "reward.*masked"),
+        ({"state": "0_1"}, "state.*got '0_1'"),
+        ({"truncated": {}}, "truncated is {}"),
+        ({"terminated": 0.5}, "terminated is 0.5"),
+        ({"terminated": np.ma.masked}, "terminated is masked"),
     ],
 )
 def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
@@ -161,8 +177,87 @@ def test_numpy_rewards_at_the_ends_of_the_range():
 def test_resume_checks_again_if_more_was_observed_after_the_stop():
     env = Corridor()
     agent = run(env, states=[0, 1, 2], update_every=10_000, **CORRIDOR).agent
+    # Staying in the first state now pays about as much as leaving it.
+    pay = 0.3 * mdpnas.policy_iteration(agent.result().model).values[0]
+    earlier = agent.result().visits[0, 0]
     for _ in range(5000):
-        agent.observe(0, 0, 5, 0)
+        agent.observe(0, 0, pay + (pay + 1) * earlier / 5000, 0)
     assert agent.done and not agent.result().stopped
     assert resume(agent, env, max_steps=agent.steps + 10).steps == env.steps + 5000
     assert env.steps % 10_000 == 10
+
+
+def test_an_observation_that_is_changed_in_place():
+    result = run(InPlace(), **CORRIDOR | {"reward_range": (0, 1)})
+    assert result.stopped and result.policy.tolist() == [1, 1]
+    np.testing.assert_allclose(result.model.R, InPlace.R)
+
+    agent, env = Agent(2, 2, 0.5, seed=0), InPlace()
+    state, _ = env.reset()
+    for _ in range(200):
+        action = agent.act(state)
+        following, reward, *_ = env.step(action)
+        agent.observe(state, action, reward, following)
+    np.testing.assert_allclose(agent.result().model.R, InPlace.R)
+    with pytest.raises(ValueError, match=r"same array.*keep a copy"):  # `act` did not see this one
+        agent.observe(state, 0, 0, env.step(0)[0])
+
+
+@pytest.mark.parametrize(
+    "methods",
+    [
+        {"reset": lambda _: 0},
+        {"reset": lambda _, seed=None: 0},
+        {"step": lambda _, action: (0, 0.0, False, {})},
+    ],
+)
+def test_an_environment_of_the_old_gym_is_called_that(methods):
+    with pytest.raises(ValueError, match=r"old `gym`.*shimmy"):
+        run(type("Old", (Corridor,), methods)(), **CORRIDOR)
+
+
+def test_a_reward_needs_only_to_convert_to_float():
+    class Money:
+        def __float__(self):
+            return 0.25
+
+    agent = Agent(1, 3, 0.5)
+    for action, reward in enumerate([Money(), Fraction(1, 2), Decimal("0.75")]):
+        agent.observe(0, action, reward, 0)
+    assert agent.result().model.R.tolist() == [[0.25, 0.5, 0.75]]
+
+
+def test_indices_of_one_byte_do_not_overflow():
+    agent = Agent(256, 256, 0.5)
+    agent.observe(np.uint8(200), np.uint8(255), 1, np.uint8(255))
+    assert np.argwhere(agent.result().visits).tolist() == [[200, 255]]
+
+
+@pytest.mark.parametrize("following", [4, None, np.nan, "over"])
+def test_the_end_of_an_episode_needs_no_next_state(following):
+    agent = Agent(2, 2, 0.5)
+    agent.observe(0, 1, 1, following, terminated=True)
+    assert agent.result().visits[0, 1] == 1 and not agent.result().counts.any()
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda: Agent(3, 2, 0.5).observe(3, 0, 0, 1), "first_state=1"),
+        (lambda: Agent(3, 2, 0.5).observe(1, 0, 0, 3), "first_state=1"),
+        (lambda: Agent(3, 2, 0.5).observe(1, 2, 0, 1), "first_action=1"),
+        (lambda: Agent(3, 2, 0.5, states=[1, 2, 3]), "first_state=1"),
+    ],
+)
+def test_numbers_from_one_are_told_the_option(call, advice):
+    with pytest.raises(ValueError, match=advice):
+        call()
+
+
+@pytest.mark.parametrize("space", ["observation_space", "action_space"])
+def test_resume_refuses_an_environment_of_another_size(space):
+    env = Corridor()
+    agent = run(env, max_steps=50, **CORRIDOR).agent
+    setattr(env, space, Space(5))
+    with pytest.raises(ValueError, match=r"the agent's .* but the problem's"):
+        resume(agent, env)

@@ -1,7 +1,10 @@
 import tracemalloc
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy import sparse
 from support import INSTANCES
 
 import mdpnas
@@ -49,7 +52,11 @@ def test_built_in_instances_are_the_reference_ones(name):
         ({"R": changed(R, (0, 1), np.inf), "bernoulli": False}, r"R\[0, 1\] is inf"),
         ({"R": changed(R, (2, 0), 1.5)}, r"R\[2, 0\] is 1.5.*reward_range"),
         ({"R": changed(R, (2, 0), -0.1)}, r"R\[2, 0\] is -0.1"),
-        ({"gamma": 1}, "gamma.*got 1"),
+        ({"R": changed(R, (2, 0), 5)}, r"R\[2, 0\] is 5.*bernoulli=False"),
+        ({"R": np.ma.masked_equal(R, R[2, 1])}, r"R\[2, 1\] is"),
+        ({"R": list(np.ma.masked_equal(R, R[2, 1]))}, r"R\[2, 1\] is"),
+        ({"P": np.ma.masked_equal(P, P[2, 1, 0])}, r"P\[2, 1, 0\] is"),
+        ({"gamma": 1.01}, "gamma.*got 1.01"),
         ({"gamma": -0.1}, "gamma.*got -0.1"),
         ({"gamma": np.nan}, "gamma.*nan"),
         ({"gamma": "0.9"}, "gamma"),
@@ -103,20 +110,58 @@ def test_the_users_arrays_are_neither_changed_nor_shared():
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "limit"),
     [
-        lambda: mdpnas.random_mdp(10**5, 5),
-        lambda: mdpnas.river_swim(10**6),
-        lambda: mdpnas.Agent(10**5, 5, 0.9),
-        lambda: MDP(np.broadcast_to(0.0, (10**5, 2, 10**5)), [[0]], 0.9),
-        lambda: MDP.from_mdptoolbox([np.broadcast_to(0.0, (10**5, 10**5))] * 2, [0], 0.9),
+        (lambda: mdpnas.random_mdp(10**5, 5), 5 * 10**7),
+        (lambda: mdpnas.river_swim(10**6), 10**5),
+        (lambda: mdpnas.Agent(10**6, 5, 0.9), 10**5),
+        (lambda: mdpnas.Agent(2000, 2000, 0.9, horizon=5), 10**7),
+        (lambda: MDP(np.broadcast_to(0.0, (10**5, 2, 10**5)), [[0]], 0.9), 5 * 10**7),
+        (
+            lambda: MDP.from_mdptoolbox([np.broadcast_to(0.0, (10**5,) * 2)] * 2, [0], 0.9),
+            5 * 10**7,
+        ),
     ],
 )
-def test_size_limit_comes_before_allocation(build):
+def test_size_limit_comes_before_allocation(build, limit):
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match="the limit is 10,000,000"):
+        with pytest.raises(ValueError, match=f"the limit is {limit:,}(?!,)"):
             build()
         assert tracemalloc.get_traced_memory()[1] < 10**6
     finally:
         tracemalloc.stop()
+
+
+def test_rounding_may_take_a_probability_below_zero():
+    row = [0.8, 0.2, 1 - 0.8 - 0.2]
+    table = [[[(p, x, 0, False) for x, p in enumerate(row)]]] * 3
+    assert row[2] < 0
+    for mdp in [
+        MDP([[row]] * 3, [[row[2]]] * 3, 0.5, start=row, terminated=[0, 0, row[2]]),
+        MDP(sparse.csr_array([row] * 3), [[0]] * 3, 0.5),
+        MDP.from_mdptoolbox([[row] * 3], [0] * 3, 0.5),
+        MDP.from_gymnasium(table, 0.5),
+    ]:
+        assert mdp.P.tolist() == [[[0.8, 0.2, 0]]] * 3 and not mdp.R.any()
+
+
+def test_anything_that_converts_to_float_is_a_number():
+    mdp = MDP([[[Fraction(1)]]], [[Decimal("0.25")]], Fraction(1, 2))
+    assert mdpnas.policy_iteration(mdp).values.tolist() == [0.5]
+
+
+@pytest.mark.parametrize(
+    "argument",
+    ["P", "R", "gamma", "reward_range", "terminated", "start", "horizon", "available", "states"],
+)
+def test_no_message_prints_a_whole_table(argument):
+    with pytest.raises(ValueError, match=argument) as caught:
+        MDP(**{"P": P, "R": R, "gamma": 0.7, argument: np.arange(1e4).reshape(100, -1).tolist()})
+    assert len(str(caught.value)) < 200
+
+
+def test_nor_does_a_second_horizon():
+    with pytest.raises(ValueError, match="horizon") as caught:
+        mdpnas.run(MDP(P, R, 0.7, horizon=3), rule="bernstein", horizon=list(range(1000)))
+    assert len(str(caught.value)) < 200

@@ -1,10 +1,13 @@
 """Models from Gymnasium, pymdptoolbox and QuantEcon, against those packages."""
 
+import threading
+
 import gymnasium as gym
 import mdptoolbox.example
 import mdptoolbox.mdp
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
 from quantecon.markov import DiscreteDP, random_discrete_dp
 from scipy import sparse
 from support import Space, table_values, true_loss
@@ -50,9 +53,11 @@ def test_one_successor_with_two_rewards_keeps_both():
     mdp = MDP.from_gymnasium(gym.make("CliffWalkingSlippery-v1"), 0.95)
     result = run(mdp, rule="bernstein", epsilon=1e-3, navigation="uniform", max_steps=10**6, seed=0)
     # UP from the start slips into the wall (-1) or off the cliff (-100), and is back either way.
-    count, _, squares = result.agent._memory.tally[:, 36, 0, 36]
+    samples, row = result.agent.learner.samples, result.agent.states.tolist().index(36)
+    back = samples.take((samples.pair == 4 * row) & (samples.target == row))
     assert result.model.R[36, 0] == pytest.approx(-34, abs=1)
-    assert np.sqrt(squares / count) == pytest.approx(0.495, abs=0.001)
+    assert 100 * back.reward == pytest.approx([-100, -1])
+    assert back.count / result.visits[36, 0] == pytest.approx([1 / 3, 1 / 3], abs=0.01)
 
 
 def test_spaces_that_do_not_start_at_zero():
@@ -65,7 +70,11 @@ def test_spaces_that_do_not_start_at_zero():
     mdp = MDP.from_gymnasium(Shifted(), 0.9)
     assert policy_iteration(mdp).policy.tolist() == [0, 0] and mdp.reward_range == (0.1, 2)
     assert run(mdp, rule="bernstein", seed=0).policy[0] == 0
-    assert run(mdp, rule="bernstein", max_steps=5, seed=0).undecided.tolist() == [10]
+    assert run(mdp, rule="bernstein", max_steps=5, seed=0).undecided.tolist() == [10, 11]
+    started = run(
+        MDP.from_gymnasium(Shifted(), 0.9, start=10), rule="bernstein", max_steps=5, seed=0
+    )
+    assert started.undecided.tolist() == [10] and started.left_out.tolist() == [11]
 
 
 @pytest.mark.parametrize(
@@ -138,7 +147,7 @@ RIVER = mdpnas.river_swim()
 @pytest.mark.parametrize(
     ("mdp", "cause"),
     [
-        (MDP(RIVER.P, RIVER.R, 0.9, terminated=[0, 0, 0, 0, 1]), "terminate"),
+        (MDP(RIVER.P, RIVER.R, 0.9, terminated=[0, 0, 0, 0, 0.5]), "terminate"),
         (MDP(RIVER.P, RIVER.R, 0.9, bernoulli=False), "not Bernoulli"),
         (MDP(np.full((2, 2, 2), 0.5), np.eye(8)[0].reshape(2, 2, 2), 0.9), "next state"),
         (
@@ -150,3 +159,96 @@ RIVER = mdpnas.river_swim()
 def test_the_papers_rule_says_why_it_does_not_apply(call, mdp, cause):
     with pytest.raises(ValueError, match=f'no guarantee.*{cause}.*rule="bernstein"'):
         call(mdp)
+
+
+def altered(base, change):
+    """Make an environment whose step passes each reward and flag through `change`."""
+
+    class Altered(base):
+        def step(self, action):
+            state, reward, terminated, truncated, info = super().step(action)
+            return state, *change(reward, terminated), truncated, info
+
+    return Altered()
+
+
+class Veering(FrozenLakeEnv):
+    def step(self, action):
+        return super().step(action if self.np_random.random() < 0.9 else (action + 1) % 4)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: altered(FrozenLakeEnv, lambda r, end: (r - 0.1, end)),
+        lambda: gym.wrappers.TimeLimit(altered(FrozenLakeEnv, lambda r, end: (r - 0.1, end)), 9),
+        lambda: altered(FrozenLakeEnv, lambda r, end: (10 * r, end)),
+        lambda: altered(FrozenLakeEnv, lambda r, end: (r, r > 0)),
+        Veering,
+    ],
+)
+def test_a_subclass_whose_step_leaves_its_table_is_refused(make):
+    with pytest.raises(ValueError, match=r"step\(\) differs from the table.*run\(env"):
+        MDP.from_gymnasium(make(), 0.9)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_subclass_that_keeps_to_its_table_is_read_and_left_as_it_was():
+    env = altered(FrozenLakeEnv, lambda r, end: (r, end))
+    env.reset(seed=0)
+    before = env.s, env.np_random.bit_generator.state
+    values = policy_iteration(MDP.from_gymnasium(env, 0.9)).values
+    np.testing.assert_allclose(values, table_values(env, 0.9), atol=1e-8)
+    assert (env.s, env.np_random.bit_generator.state) == before
+
+
+def patched(env):
+    step = env.step
+    env.step = lambda action: (lambda x, r, *rest: (x, r - 0.1, *rest))(*step(action))
+    return env
+
+
+def test_a_step_that_cannot_be_compared_is_not_trusted_in_silence():
+    locked = altered(FrozenLakeEnv, lambda r, end: (r - 0.1, end))
+    locked.lock = threading.Lock()  # which cannot be copied
+    old = altered(FrozenLakeEnv, lambda r, _: (r - 0.1,))  # four values, as in the old gym
+    for env in locked, old, patched(FrozenLakeEnv()):
+        with pytest.warns(UserWarning, match="could not be compared with its table"):
+            MDP.from_gymnasium(env, 0.9)
+    with pytest.raises(ValueError, match="may differ from the table"):
+        MDP.from_gymnasium(patched(gym.make("FrozenLake-v1")), 0.9)
+
+
+def test_a_table_of_numbers_is_no_table_of_outcomes():
+    with pytest.raises(ValueError, match=r"P\[0\]\[0\] must list \(probability, next state"):
+        MDP.from_gymnasium([[0.5, 0.5]], 0.5)
+
+
+@pytest.mark.parametrize("n_actions", [3, 4])  # with as many actions as states, too
+def test_mdptoolbox_rewards_as_a_vector_for_each_action(n_actions):
+    rng = np.random.default_rng(0)
+    P, R = rng.dirichlet(np.ones(4), (n_actions, 4)), rng.normal(0, 5, (n_actions, 4))
+    peer = mdptoolbox.mdp.PolicyIteration(P, R.T, 0.9)
+    peer.run()
+    for pack in tuple, list:
+        mdp = MDP.from_mdptoolbox(P, pack(R), 0.9)
+        np.testing.assert_allclose(policy_iteration(mdp).values, peer.V)
+
+
+def test_a_ragged_list_of_sparse_matrices_is_named():
+    small, huge = sparse.eye_array(3, format="csr"), sparse.eye_array(10**6, format="csr")
+    with pytest.raises(ValueError, match=r"P\[1\] has the shape \(1000000, 1000000\), not \(3, 3"):
+        MDP.from_mdptoolbox([small, huge], [0, 0, 0], 0.5)
+    with pytest.raises(ValueError, match=r"R\[1\] has the shape \(1000000, 1000000\), not \(3, 3"):
+        MDP.from_mdptoolbox([small, small], [small, huge], 0.5)
+
+
+def test_a_masked_mdptoolbox_reward_is_no_reward():
+    with pytest.raises(ValueError, match=r"R\[0, 1\] is"):
+        MDP.from_mdptoolbox([[[1]], [[1]]], np.ma.array([[0, 1]], mask=[[0, 1]]), 0.5)
+
+
+def test_quantecon_indices_of_one_byte():
+    actions = np.arange(256).astype(np.uint8)
+    ddp = DiscreteDP(1.0 * actions, np.ones((256, 1)), 0.5, 0 * actions, actions)
+    assert policy_iteration(MDP.from_quantecon(ddp)).policy.tolist() == [255]
