@@ -110,3 +110,31 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         agent.save(path)
     assert Agent.load(path).steps == 0 and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o666])
+def test_saving_keeps_a_files_permissions_and_a_link_to_it(tmp_path, mode):
+    agent, path, link = fresh(), tmp_path / "a.npz", tmp_path / "latest.npz"
+    agent.save(path)
+    path.chmod(mode)
+    link.symlink_to(path)
+    drive(agent, 0, 20)
+    agent.save(link)
+    assert path.stat().st_mode & 0o777 == mode and link.is_symlink()
+    assert Agent.load(path).steps == 20
+
+
+def test_a_new_file_has_the_usual_permissions(tmp_path):
+    fresh().save(tmp_path / "a.npz")
+    (tmp_path / "other").touch()
+    assert (tmp_path / "a.npz").stat().st_mode == (tmp_path / "other").stat().st_mode
+
+
+def test_a_read_only_file_is_not_replaced(tmp_path):
+    agent, path = fresh(), tmp_path / "a.npz"
+    agent.save(path)
+    path.chmod(0o444)
+    drive(agent, 0, 20)
+    with pytest.raises(PermissionError, match="read-only"):
+        agent.save(path)
+    assert Agent.load(path).steps == 0 and list(tmp_path.iterdir()) == [path]
