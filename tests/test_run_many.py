@@ -1,15 +1,18 @@
+import contextlib
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import distributed
+import joblib
 import pytest
 from support import ROOT, instance, same
 
+import mdpnas
 from mdpnas import run_many
 
 MDP = instance("random_146")
@@ -71,3 +74,117 @@ def test_dask_with_a_copied_file_and_a_killed_worker(cluster, tmp_path):
         os.kill(pid, signal.SIGKILL)
         assert all_same(expected, results.result(timeout=120))
     assert victim not in cluster.nthreads()
+
+
+# A script with no guard on its main part, which a pool that spawns by itself would run again.
+SCRIPT = """
+import multiprocessing, os, signal
+import mdpnas
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+multiprocessing.set_start_method("spawn")
+os.register_at_fork(before=lambda: print("forked"))
+mdp = mdpnas.random_mdp(seed=146)
+
+
+def upset(how):
+    calls = iter(range(10**6))
+    mdpnas._Progress.show = lambda *_: next(calls) == 2 and how()
+    try:
+        mdpnas.run_many(mdp, 1000, max_steps=1000, seed=0)
+    except BaseException as error:
+        whole = all(result.steps == 1000 for result in error.results)
+        print(type(error).__name__, 3 <= len(error.results) < 1000, whole, hasattr(error, "agent"))
+
+
+upset(lambda: os.killpg(0, signal.SIGINT))
+upset(lambda: os.kill(multiprocessing.active_children()[0].pid, signal.SIGKILL))
+"""
+
+
+@contextlib.contextmanager
+def session(*arguments):
+    """Run Python with two workers in a process group of its own, and leave nothing behind."""
+    if joblib.cpu_count() < 2:
+        pytest.skip("one core gets no workers")
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "LOKY_MAX_CPU_COUNT": "2"}
+    command = [sys.executable, *arguments]
+    with subprocess.Popen(
+        command, env=environment, stdout=subprocess.PIPE, text=True, start_new_session=True
+    ) as child:
+        try:
+            yield child
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
+
+
+def test_ctrl_c_or_a_killed_worker_hands_back_the_finished_runs(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    with session(tmp_path / "script.py") as child:
+        assert child.communicate(timeout=300)[0].splitlines() == [
+            "KeyboardInterrupt True True False",
+            "TerminatedWorkerError True True False",
+        ]
+
+
+@pytest.mark.parametrize(
+    "moment",
+    [
+        "len(multiprocessing.active_children()) == 2",  # the workers are still starting
+        "finished",
+    ],
+)
+def test_workers_end_with_a_killed_parent(moment):
+    code = f"""
+import multiprocessing, os, signal, threading, time
+import mdpnas
+
+finished = False
+
+def work():
+    global finished
+    if {moment == "finished"}:
+        finished = mdpnas.run_many(mdpnas.river_swim(), 20, max_steps=100)
+    mdpnas.run_many(mdpnas.random_mdp(seed=2), 100, engine="step", progress=False)
+
+threading.Thread(target=work).start()
+while not ({moment}):
+    time.sleep(0.01)
+time.sleep(0.2)
+print(len(multiprocessing.active_children()), flush=True)
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    with session("-c", code) as child:  # the workers hold its output open for as long as they live
+        assert child.communicate(timeout=120)[0] == "2\n"
+
+
+def test_the_same_results_without_joblib(monkeypatch):
+    expected = run_many(MDP, 3, seed=0, rule="bernstein")
+    monkeypatch.setitem(sys.modules, "joblib", None)
+    assert all_same(expected, run_many(MDP, 3, seed=0, rule="bernstein"))
+
+
+def test_joblib_is_imported_on_first_use():
+    code = "import sys, mdpnas; assert 'joblib' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def test_an_interruption_keeps_an_executors_finished_runs_and_cancels_the_rest(monkeypatch):
+    expected, futures = run_many(MDP, 1, seed=0), []
+
+    class Stalling:
+        def submit(self, function, **arguments):
+            futures.append(Future())
+            if len(futures) == 1:
+                futures[0].set_result(function(**arguments))
+                monkeypatch.setattr(mdpnas._Progress, "show", interrupt)
+            return futures[-1]
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run_many(MDP, 3, seed=0, executor=Stalling())
+    assert all_same(caught.value.results, expected)
+    assert [future.cancelled() for future in futures] == [False, True, True]

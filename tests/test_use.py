@@ -14,7 +14,7 @@ import pytest
 from support import ROOT
 
 # A short call through a kernel. Compiling all of them in every place would take minutes.
-CHECK = "assert {0}.communication_parameter({0}.river_swim()) == 4; print({0}.__file__)"
+CHECK = "assert {0}.policy_iteration({0}.river_swim()).policy.all(); print({0}.__file__)"
 
 
 def shell(*command, cwd, **environment):
@@ -33,7 +33,7 @@ def test_copied_alone_and_renamed(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "best_policy.py")
     code = """
 import sys
-for name in "mdpnas matplotlib gymnasium quantecon pandas dask".split():
+for name in "mdpnas matplotlib gymnasium quantecon pandas dask joblib".split():
     sys.modules[name] = None
 import best_policy as m
 print([r.policy.tolist() for r in m.run_many(m.river_swim(), 2, seed=0)])
@@ -59,6 +59,28 @@ def test_nowhere_to_write(tmp_path):
         assert "m.py" in python(f"import m; {CHECK.format('m')}", tmp_path, **homeless)
     finally:
         tmp_path.chmod(0o755)
+
+
+def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
+    shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
+    code, own = f"import m; {CHECK.format('m')}", {"NUMBA_CACHE_DIR": ""}
+    python(code, tmp_path, **own)
+    (index,) = tmp_path.glob("__pycache__/*.nbi")
+    index.write_bytes(b"")
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
+    assert "m.py" in python(f"{full}; {code}", tmp_path, **own) and not index.read_bytes()
+    assert "m.py" in python(code, tmp_path, **own) and index.read_bytes()
+
+
+def test_loaded_by_its_path_alone(tmp_path):
+    code = f"""
+import importlib.util
+spec = importlib.util.spec_from_file_location("m", {str(ROOT / "mdpnas.py")!r})
+m = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(m)
+{CHECK.format("m")}
+"""
+    assert python(code, tmp_path).strip() == str(ROOT / "mdpnas.py")
 
 
 def test_executed_as_text(tmp_path):
