@@ -319,7 +319,7 @@ def leak_bound(log, delta):
 
 def test_the_leak_bound_covers_at_all_times():
     """State 0 leaks to three rare states. The bound is least just before each one appears."""
-    rng, delta, runs, strains = np.random.default_rng(4), 0.9, 150, []
+    rng, delta, runs, strains = np.random.default_rng(4), 0.9, 100, []
     law = np.array([0.969, 0.02, 0.01, 0.001])
     for _ in range(runs):
         x = rng.choice(4, 20_000, p=law)

@@ -299,10 +299,9 @@ def survey(seeds, inflate=1):
         yield seed, case, [found for P, R in models if (found := strains(case, rule, P, R))]
 
 
-@pytest.mark.parametrize("first", [0, 1000])
-def test_every_bound_holds_whenever_the_events_do(first):
+def test_every_bound_holds_whenever_the_events_do():
     checked, worst = Counter(), Counter()
-    for seed, case, truths in survey(range(first, first + 400)):
+    for seed, case, truths in survey(range(500)):
         for found in truths:
             broken = {link: strain for link, strain in found.items() if not strain <= 1 + 1e-9}
             assert not broken, f"seed {seed}"

@@ -115,6 +115,26 @@ def test_states_named_as_they_appear_always_leave_a_spare_row_that_may_be_worth_
         assert agent.result().value_bounds.high[0] >= 10 * leak / (1 - 0.9 * (1 - leak))
 
 
+@pytest.mark.parametrize("declared", [{}, {"n_actions": 1}, {"available": "seen"}], ids=str)
+def test_a_log_of_one_state_allows_for_a_leak_to_a_spare_one(declared, tmp_path):
+    """The state may leak, once in 1,000 steps, to one that pays 0 or 1 for ever."""
+    zeros, leak = np.zeros(1000, int), 0.001
+    result = certify(zeros, zeros, zeros + 0.5, zeros, gamma=0.99, **declared)
+    result.agent.save(tmp_path / "agent.npz")
+    poor, rich = (0.5 + 0.99 * leak * np.array([0, 100])) / (1 - 0.99 * (1 - leak))
+    for low, high in result.value_bounds, Agent.load(tmp_path / "agent.npz").result().evaluate():
+        assert low[0] <= poor < rich <= high[0]
+
+
+def test_a_claim_about_the_actions_seen_says_that_they_are_each_states_own():
+    """Action b is in the log, but was never taken in state 0, where it may be the better."""
+    log = [0, 1] * 50, ["a", "b"] * 50, [0, 1] * 50, [1, 0] * 50
+    result = certify(*log, gamma=0.5, n_states=2, available="seen")
+    assert result.stopped
+    assert "in each state" in result.reason
+    assert not certify(*log, gamma=0.5, n_states=2).stopped
+
+
 def test_the_best_of_many_arms_read_off_a_log_is_covered():
     """Each of 300 fair coins is tossed 40 times. A level for one arm alone would fail."""
     rng, arms, failures = np.random.default_rng(6), np.repeat(np.arange(300), 40), 0
@@ -336,6 +356,18 @@ def test_the_sweeps_go_on_until_they_settle(episodic):
     assert (high - low).max() < 0.1
 
 
+@pytest.mark.parametrize(("gamma", "horizon", "loss"), [(1, 2, 1), (0.5, 3, 0.75), (0.5, None, 1)])
+def test_a_decided_state_is_charged_for_the_gaps_that_follow(gamma, horizon, loss):
+    """State 0 has no choice, and leads to state 1 for good. Any action there may pay 0 or 1."""
+    settings = {"n_states": 2, "n_actions": 2, "available": {0: [0]}, "horizon": horizon}
+    zeros = np.zeros(1000, int)
+    result = certify(
+        zeros, zeros, zeros, zeros + 1, gamma=gamma, objective="start", start=0, **settings
+    )
+    assert result.undecided.tolist() == [1]
+    assert loss <= result.loss_bound < 1.05 * loss
+
+
 def idling(reward, **settings):
     """Certify one state, where action 0 stays for nothing and action 1 leaves with `reward`."""
     leaves, zeros = np.arange(20_000) % 2, np.zeros(20_000, int)
@@ -447,6 +479,23 @@ def test_a_restart_in_the_previous_next_state_counts_as_a_start(through):
 LEARNT = {"gamma": 0.5, "n_actions": 1, "objective": "start", "epsilon": 0.1, "episodic": False}
 
 
+@pytest.mark.parametrize(("n_states", "n_laws"), [(2, 3), (None, 2 * 2 * 3)])
+def test_the_bounds_at_a_learnt_start_cover_every_law_that_its_mixture_allows(n_states, n_laws):
+    """The states' values are known almost exactly, so the start's ball makes the whole width."""
+    states, episode = np.repeat([0, 1], [300, 700]), np.arange(1000)
+    log = states, 0 * states, states, 0 * states + 1
+    agent = certify(*log, episode=episode, autoreset="disabled", n_states=n_states, **LEARNT).agent
+    samples = agent.learner.all_samples()
+    agent.learner.add(samples._replace(count=1e9 * samples.count, starts=0 * samples.starts))
+    p = np.linspace(0.5, 0.9, 2001)
+    wealth = log_mixture(np.array([300, 700]), np.column_stack([1 - p, p]))
+    values = 1 + p[wealth < np.log(n_laws / (0.12 * 0.1))]
+    low, high = agent.result().start_bounds
+    assert values.min() - 0.01 < low <= values.min()
+    assert values.max() <= high < values.max() + 0.01
+
+
+@pytest.mark.filterwarnings("ignore:episodes of many lengths")
 @pytest.mark.parametrize("n_states", [2, None])
 @pytest.mark.parametrize("marked_by", ["episode", "truncated"])
 def test_a_start_counts_even_if_its_row_is_dropped(marked_by, n_states):
@@ -462,6 +511,7 @@ def test_a_start_counts_even_if_its_row_is_dropped(marked_by, n_states):
     assert 1.4 < result.start_bounds.low <= 1.5 <= result.start_bounds.high < 1.6
 
 
+@pytest.mark.filterwarnings("ignore:episodes of many lengths")
 def test_a_start_in_a_state_that_occurs_in_dropped_rows_alone_may_be_worth_anything():
     states, episode = np.tile([0, 1, 1, 2], 1000), np.repeat(range(2000), [3, 1] * 1000)
     result = certify(states, 0 * states, states % 2, episode=episode, **LEARNT)
