@@ -77,7 +77,16 @@ import warnings
 import zipfile
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import (
+    Callable,
+    Generator,
+    Hashable,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+    Sized,
+)
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -349,9 +358,13 @@ def _require_size(name: str, size: int, limit: int, advice: str = "") -> None:
         raise ValueError(f"{name} is {size:,}, and the limit is {limit:,}{advice}")
 
 
+def _require_few(kind: str, count: int) -> None:
+    _require_size(f"the number of {kind}s", count, _MAX_STATES if kind == "state" else _MAX_PAIRS)
+
+
 def _sizes(n_states: Any, n_actions: Any) -> tuple[int, int]:
     S, A = _whole("n_states", n_states), _whole("n_actions", n_actions)
-    _require_size("the number of states", S, _MAX_STATES)
+    _require_few("state", S)
     _require_size("S * A", S * A, _MAX_PAIRS)
     return S, A
 
@@ -464,6 +477,8 @@ class _Names:
     def __init__(self, kind: str, names: Any, room: float = 0) -> None:
         if isinstance(names, str) or not isinstance(names, Iterable):
             raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
+        if isinstance(names, Sized):
+            _require_few(kind, len(names))
         if isinstance(names, set | frozenset):
             names = _distinct_names(kind, map(_plain, names))
         self.kind = kind
@@ -510,7 +525,7 @@ class _Names:
 
     def add(self, name: Any) -> None:
         """Give a new name the next index."""
-        _require_size(f"the number of {self.kind}s", len(self) + 1, _MAX_STATES)
+        _require_few(self.kind, len(self) + 1)
         self.listed.append(name)
         self.indices[name] = len(self) - 1
         vars(self).pop("array", None)
@@ -662,7 +677,7 @@ def _distinct_names(kind: str, values: Iterable[Any], numeric: bool = False) -> 
     numeric |= spellings < len(texts)
     if (mixed or (numeric and all_numbers)) and len(set(spelled)) == spellings:
         names = list(dict.fromkeys(map(_spelled, names)))
-    _require_size(f"the number of {kind}s", len(names), _MAX_STATES)
+    _require_few(kind, len(names))
     with contextlib.suppress(TypeError):
         return sorted(names)
     return names
@@ -5592,6 +5607,8 @@ def _numbering_advice(names: _Names, strays: list[Any], argument: str) -> str:
 
 def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, Any]:
     """Read `n_states` and `states`, or the same of actions. Return all names, and those listed."""
+    if isinstance(listed, range):  # which may be far too long to list
+        _require_few(kind, len(listed))
     if isinstance(size, _Names):
         return size, listed
     if size is None:
@@ -5599,7 +5616,6 @@ def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, 
     if _shape(size):
         return _Names(kind, size), listed
     count = _whole(f"n_{kind}s", size)
-    _require_size(f"the number of {kind}s", count, _MAX_STATES)
     numbers = _Names.counted(kind, count, first)
     if listed is None or not isinstance(listed, Iterable) or _is_mask(listed):
         return numbers, listed
@@ -6250,7 +6266,7 @@ def _streams(log: _Log) -> _Streams:
         strides = [width, 1] if width else _likely_strides(state, following, done)
         stride = _stride(state, following, done, strides)
         if stride and not width and log.episode is not None:
-            stride *= not _interrupted(log.episode.codes, done, stride)
+            stride = stride if _fits_episodes(log.episode.codes, done, stride) else 0
     if following is not None and not stride and _relabelled(state, following, done):
         _warn(
             "each of next_states is the next row's state under another number, as if the two "
@@ -6298,13 +6314,13 @@ def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]
     return [1, *np.sort(strides[np.argsort(misses, kind="stable")[:32]]).tolist()]
 
 
-def _interrupted(episode: _Array, done: _Array, stride: int) -> bool:
-    """Say whether some episode goes on later, but not `stride` rows later."""
+def _fits_episodes(episode: _Array, done: _Array, stride: int) -> bool:
+    """Say whether some episodes go on, and always `stride` rows later."""
     places = np.arange(len(episode))
     last = np.zeros(episode.max(initial=0) + 1, int)
     last[episode] = places
     goes_on = (~done & (places < last[episode]))[:-stride]
-    return bool((goes_on & (episode[:-stride] != episode[stride:])).any())
+    return bool(goes_on.any() and (episode[:-stride] == episode[stride:])[goes_on].all())
 
 
 def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
@@ -7543,7 +7559,6 @@ def _packed_names(names: _Names) -> dict[str, Any]:
 def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
     if "listed" in entry:
         return _Names(kind, entry["listed"], entry["room"])
-    _require_size(f"the number of {kind}s", entry["size"], _MAX_STATES)
     return _Names(kind, range(entry["first"], entry["first"] + entry["size"]), entry["room"])
 
 
