@@ -128,32 +128,23 @@ def test_ctrl_c_or_a_killed_worker_hands_back_the_finished_runs(tmp_path):
         ]
 
 
-@pytest.mark.parametrize(
-    "moment",
-    [
-        "len(multiprocessing.active_children()) == 2",  # the workers are still starting
-        "finished",
-    ],
-)
+@pytest.mark.parametrize("moment", ["starting", "running"])
 def test_workers_end_with_a_killed_parent(moment):
     code = f"""
 import multiprocessing, os, signal, threading, time
 import mdpnas
 
-finished = False
+def die(*_):
+    print(len(multiprocessing.active_children()), flush=True)
+    os.kill(os.getpid(), signal.SIGKILL)
 
-def work():
-    global finished
-    if {moment == "finished"}:
-        finished = mdpnas.run_many(mdpnas.river_swim(), 20, max_steps=100)
-    mdpnas.run_many(mdpnas.random_mdp(seed=2), 100, engine="step", progress=False)
-
-threading.Thread(target=work).start()
-while not ({moment}):
+mdpnas._Progress.show = die  # once a run has finished
+options = dict(mdp=mdpnas.random_mdp(seed=2), n_runs=1000, engine="step", max_steps=10**7)
+threading.Thread(target=mdpnas.run_many, kwargs=options).start()
+while {moment == "running"} or len(multiprocessing.active_children()) < 2:
     time.sleep(0.01)
-time.sleep(0.2)
-print(len(multiprocessing.active_children()), flush=True)
-os.kill(os.getpid(), signal.SIGKILL)
+time.sleep(0.05)
+die()
 """
     with session("-c", code) as child:  # the workers hold its output open for as long as they live
         assert child.communicate(timeout=120)[0] == "2\n"
