@@ -1,0 +1,152 @@
+"""Large models stay sparse, learners reach 100,000 states, and larger ones are refused."""
+
+import contextlib
+import tracemalloc
+
+import gymnasium
+import mdptoolbox.example
+import numpy as np
+import pytest
+from scipy import sparse
+
+from mdpnas import MDP, Agent, certify, evaluate_policy, policy_iteration, run
+
+LIMIT = 100_000
+
+
+@contextlib.contextmanager
+def at_most(megabytes):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < megabytes * 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def iterated(P, R, gamma, n_sweeps):
+    """Run value iteration on a sparse matrix with a row for each pair."""
+    q = R
+    for _ in range(n_sweeps):
+        q = R + gamma * (P @ q.max(1)).reshape(R.shape)
+    return q
+
+
+def assert_covers(bounds, truth):
+    assert (bounds.low <= truth + 1e-9).all() and (truth - 1e-9 <= bounds.high).all()
+
+
+def test_icu_sepsis_is_loaded_solved_and_sampled():
+    pytest.importorskip("icu_sepsis")
+    dynamics = gymnasium.make("Sepsis/ICU-Sepsis-v2").unwrapped.dynamics
+    P, final = dynamics["tx_mat"], np.arange(716) >= 713
+    allowed = dynamics["admissible_actions"]
+    options = {"terminated": final, "start": dynamics["d_0"], "available": allowed}
+    mdp = MDP(P, dynamics["r_mat"], 1, bernoulli=False, **options)
+    assert mdp.available.sum() == sum(map(len, allowed)) == 2313
+
+    R = np.where(mdp.available, np.einsum("sax,sax->sa", P, dynamics["r_mat"]), -np.inf)
+    R[final] = 0
+    onward = sparse.csr_array((P * ~final * ~final[:, None, None]).reshape(-1, 716))
+    truth = iterated(onward, R, 1, 500).max(1)
+    plan = policy_iteration(mdp)
+    np.testing.assert_allclose(plan.values, truth, atol=1e-7)
+    assert dynamics["d_0"] @ plan.values == pytest.approx(0.875, abs=0.005)
+
+    told = {"objective": "start", "epsilon": 0.01, "return_range": (0, 1)}
+    result = run(mdp, rule="bernstein", max_steps=30_000, seed=0, **told)
+    assert result.steps == 30_000 and not result.visits[~mdp.available].any()
+    assert_covers(result.value_bounds, truth)
+    assert_covers(result.evaluate(), evaluate_policy(mdp, result.policy))
+
+
+def test_a_sparse_forest_stays_sparse():
+    layers, R = mdptoolbox.example.forest(5000, is_sparse=True)
+    P = sparse.vstack(layers, "csr")[np.arange(10_000).reshape(2, -1).T.ravel()]
+    truth = iterated(P, R, 0.9, 300)
+    run(MDP.from_mdptoolbox(*mdptoolbox.example.forest(), 0.9), rule="bernstein", max_steps=100)
+    with at_most(150):  # one dense matrix of states takes 200
+        mdp = MDP.from_mdptoolbox(layers, R, 0.9)
+        plan = policy_iteration(mdp)
+        result = run(mdp, rule="bernstein", epsilon=0.1, max_steps=20_000, seed=0)
+    np.testing.assert_allclose(plan.q_values, truth, atol=1e-9)
+    np.testing.assert_allclose(policy_iteration(MDP(P, R, 0.9, bernoulli=False)).q_values, truth)
+    assert result.steps == 20_000 and not result.stopped
+    assert_covers(result.q_bounds, truth)
+    assert result.value_bounds.low[0] > truth[0].max() / 2
+    assert_covers(result.evaluate(), evaluate_policy(mdp, result.policy))
+
+
+class Ring(gymnasium.Env):
+    """Action 1 pays 1, and action 0 nothing. Either moves one place round. All values are 2."""
+
+    action_space = gymnasium.spaces.Discrete(2)
+
+    def __init__(self, size):
+        self.observation_space = gymnasium.spaces.Discrete(size)
+
+    def reset(self, *, seed=None, options=None):
+        self.state = int(self.observation_space.n) - 5
+        return self.state, {}
+
+    def step(self, action):
+        self.state = (self.state + 1) % int(self.observation_space.n)
+        return self.state, action, False, False, {}
+
+
+@pytest.mark.parametrize("sizes", [{"n_states": LIMIT, "n_actions": 2}, {}], ids=str)
+def test_a_log_over_the_most_states(sizes):
+    busy = np.arange(10_000) // 2 % 5
+    states, following = np.append(np.arange(LIMIT), busy), np.append(np.arange(LIMIT) % 5, busy)
+    actions = np.arange(len(states)) % 2
+    result = certify(states, actions, actions, following, gamma=0.5, **sizes)
+    assert len(result.table()["state"]) == LIMIT
+    assert result.table()["decided"][:6].tolist() == [True] * 5 + [False]
+    assert_covers(result.q_bounds, np.array([1, 2]))
+    assert (result.value_bounds.low[:5] > 1.8).all()
+
+
+def test_an_agent_over_the_most_states(tmp_path):
+    agent, state = Agent(LIMIT, 2, 0.5, seed=0), LIMIT - 1
+    for _ in range(2000):
+        action = agent.act(state)
+        agent.observe(state, action, action, state)
+    agent.save(tmp_path / "agent.npz")
+    result = Agent.load(tmp_path / "agent.npz").result()
+    assert result.action(state) == 1 and 1.8 < result.value_bounds.low[state] <= 2
+
+
+def test_a_live_run_over_the_most_states():
+    result = run(Ring(LIMIT), gamma=0.5, reward_range=(0, 1), rule="bernstein", max_steps=1000)
+    assert result.visits.sum(1)[np.arange(-5, 995)].tolist() == [1] * 1000
+    assert_covers(result.q_bounds, np.array([1, 2]))
+    with pytest.raises(ValueError, match=r"result\.counts is too large"):
+        _ = result.counts
+
+
+@pytest.mark.parametrize("size", [LIMIT + 1, 10 * LIMIT])
+def test_more_states_are_refused_before_any_table_is_made(size):
+    composite = Ring(2)
+    composite.observation_space = gymnasium.spaces.MultiDiscrete([size, 1])
+    told = {"gamma": 0.5, "reward_range": (0, 1), "rule": "bernstein"}
+    for attempt in (
+        lambda: Agent(size, 2, 0.5),
+        lambda: Agent(states=range(size), n_actions=2, gamma=0.5),
+        lambda: certify([0], [0], [0], [0], gamma=0.5, n_states=size),
+        lambda: run(Ring(size), **told),
+        lambda: run(composite, **told),
+    ):
+        with at_most(30), pytest.raises(ValueError, match="the limit is 100,000"):
+            attempt()
+
+
+def test_too_many_names_pairs_or_steps_are_refused():
+    ids = np.arange(LIMIT + 1)
+    with pytest.raises(ValueError, match="states is 100,001, and the limit is 100,000"):
+        certify(ids, 0 * ids, 0 * ids, ids, gamma=0.5)
+    with pytest.raises(ValueError, match=r"S \* A is 100,000,000"):
+        Agent(LIMIT, 1000, 0.5)
+    with pytest.raises(ValueError, match=r"horizon \* S \* A is 200,000,000"):
+        Agent(LIMIT, 2, 1, horizon=1000)
+    with pytest.raises(ValueError, match='rule="bernstein"'):
+        Agent(LIMIT, 2, 0.5, rule="paper")
