@@ -3,7 +3,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.10
-  - joblib>=1.4
+  - joblib>=1.5
   - numba>=0.59
   - numpy>=1.26
   - scipy>=1.13

@@ -69,6 +69,7 @@ import math
 import multiprocessing
 import os
 import re
+import signal
 import stat
 import sys
 import threading
@@ -225,6 +226,8 @@ def _is_missing(value: Any) -> bool:
         return not value.strip()
     if isinstance(value, float | np.floating):
         return math.isnan(value)
+    if isinstance(value, tuple):  # None or "" may be a true part of a name
+        return any(_is_missing(x) for x in value if x is not None and not isinstance(x, str))
     return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
 
 
@@ -613,10 +616,14 @@ def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
             cells = np.array(column, object)
         except ValueError:
             cells = _objects(column)
+        if len(shape) == 1 and cells.ndim > 2 and isinstance(column[0], tuple):
+            cells = _objects(column)
     elif np.ma.isMaskedArray(column) and np.ma.is_masked(column):
         cells = np.where(np.ma.getmaskarray(column), cast(Any, None), np.ma.getdata(column))
     else:
         cells = np.asarray(column)
+        if cells.dtype.kind == "f" and getattr(column, "dtype", cells.dtype).kind in ("i", "u"):
+            cells = np.asarray(column, object)  # pandas' nullable ids, which floats would round
     if cells.shape == (*shape, 1):
         cells = cells[..., 0]
     if cells.shape[: len(shape)] != shape or cells.ndim > len(shape) + 1:
@@ -724,13 +731,49 @@ def _reward_column(rewards: Any) -> _Array:
     return column
 
 
+def _has_labels(frame: Any, labels: _Labels) -> bool:
+    """Say whether a DataFrame's columns name actions, and so are more than positions."""
+    found = [labels.actions.find(column) >= 0 for column in frame.columns]
+    counted = list(frame.columns) == list(range(len(found)))
+    return all(found) or (any(found) and not counted)
+
+
+def _by_label(name: str, frame: Any, labels: _Labels) -> dict[Any, dict[Any, Any]]:
+    """Read a DataFrame with a row a state and a column an action, by its labels."""
+    for action in frame.columns:
+        labels.actions.index(f"a column of {name}", action)
+    return frame.fillna(0).to_dict("index")
+
+
+def _lists_actions(rows: Sequence[Any], actions: _Names) -> bool:
+    """Tell lists of each state's actions from the rows of a mask."""
+    if not all(isinstance(row, Iterable) and not isinstance(row, str) for row in rows):
+        return False
+    entries = [_plain(entry) for row in rows for entry in row]
+    if all(isinstance(entry, bool) for entry in entries):
+        return False
+    if any(_shape(row) != (len(actions),) for row in rows):
+        return True
+    every_action = set(range(len(actions)))
+    complete = all(set(map(actions.find, row)) == every_action for row in rows)
+    return complete and not set(entries) <= {0, 1}
+
+
 def _read_available(available: Any, labels: _Labels) -> _Array:
     """Read a mask, or each state's actions in a list or a dict. A state left out has them all."""
     if available is None:
         return np.ones(labels.shape, bool)
-    if isinstance(available, list | tuple) and len({_shape(row) for row in available}) > 1:
-        available = dict(zip(labels.states.listed, available, strict=False))
-    if not isinstance(available, Mapping):
+    if hasattr(available, "columns") and _has_labels(available, labels):
+        rows = _by_label("available", available, labels)
+        available = {state: [a for a in row if row[a]] for state, row in rows.items()}
+    if isinstance(available, list | tuple) and _lists_actions(available, labels.actions):
+        if len(available) != len(labels.states):
+            raise ValueError(
+                f"available must have a row for each of {len(labels.states)} states, "
+                f"got {len(available)}"
+            )
+        available = dict(zip(labels.states.listed, available, strict=True))
+    if not hasattr(available, "items") or hasattr(available, "columns"):
         return _pair_table("available", available, labels.shape) > 0
     mask = np.ones(labels.shape, bool)
     for state, actions in available.items():
@@ -767,11 +810,16 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int) -> _Array:
     S, A = labels.shape
     if callable(policy):
         policy = {state: policy(state) for state in labels.states.listed}
+    elif not _shape(policy) and labels.actions.find(policy) >= 0:
+        policy = dict.fromkeys(labels.states.listed, policy)
+    elif hasattr(policy, "columns") and _has_labels(policy, labels):
+        policy = _by_label("policy", policy, labels)
     if hasattr(policy, "items") and not hasattr(policy, "columns"):
         return np.broadcast_to(_policy_by_name(policy, labels), (n_steps, S, A))
     shape = _shape(policy)
     tuples = shape[-1:] if isinstance(labels.actions.listed[0], tuple) else ()
-    fractional = shape == (S, A) and np.asarray(policy).dtype.kind == "f"
+    named = tuples and isinstance(policy, list | tuple) and isinstance(policy[0], tuple)
+    fractional = shape == (S, A) and not named and np.asarray(policy).dtype.kind == "f"
     for layout in (S,), (n_steps, S):
         if shape in (layout, layout + tuples) and not fractional:
             actions = _coded("policy", policy, layout)
@@ -918,7 +966,8 @@ class MDP:
     horizon : int, optional
         The most steps in an episode. Policies and values then have a leading axis of steps.
     available : array_like of bool of shape (S, A), list or dict, optional
-        The actions that are allowed, as a mask or as each state's list.
+        The actions that are allowed, as a mask or as each state's list. Full rows of zeros and
+        ones are a mask.
     states, actions : sequence, optional
         Names, in the order of the axes.
 
@@ -1754,11 +1803,16 @@ def _at_step(table: _Array, horizon: int | None, step: Any) -> _Array:
     return table[_whole("step", step, 0, horizon - 1)] if horizon else table
 
 
+def _blanked(actions: _Array, blank: _Array) -> _Array:
+    """Put None for the placeholders in a table's column of actions."""
+    return np.where(blank, cast(Any, None), actions) if blank.any() else actions
+
+
 def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
     """Render a table for Jupyter, with its middle cut out if it is long."""
 
     def line(tag: str, cells: Iterable[Any]) -> str:
-        texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        texts = (f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in cells)
         return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
 
     n_rows = len(columns["state"])
@@ -1829,10 +1883,11 @@ class Plan:
         Returns
         -------
         dict of ndarray
-            The columns "state", "action" and "value".
+            The columns "state", "action" (None in a terminal state) and "value".
         """
         pick = partial(_at_step, horizon=self._mdp.horizon, step=step)
-        return {"state": self._mdp.states, "action": pick(self.policy), "value": pick(self.values)}
+        actions = _blanked(pick(self.policy), self._mdp.terminal)
+        return {"state": self._mdp.states, "action": actions, "value": pick(self.values)}
 
     def _repr_html_(self) -> str:
         step = " at step 0" if self._mdp.horizon else ""
@@ -1859,8 +1914,23 @@ def policy_iteration(mdp: MDP) -> Plan:
     array([1, 1, 1, 1, 1])
     """
     policy, values, q = _optimum(_require_mdp(mdp))
+    if mdp.gamma == 1 and not mdp.horizon:
+        _warn_if_endless(mdp, policy)
     own = values if mdp.horizon else q[np.arange(len(q)), policy]  # so that its gap is exactly 0
     return Plan(mdp.actions[policy], values, q, np.maximum(own[..., None] - q, 0), mdp)
+
+
+def _warn_if_endless(mdp: MDP, policy: _Array) -> None:
+    """Warn where the best policy never ends an episode, though another would."""
+    nowhere, own = np.zeros(mdp.n_states, bool), policy[:, None] == np.arange(mdp.n_actions)
+    can_end = _ending_policy(mdp.dynamics, mdp.available, nowhere) >= 0
+    endless = can_end & (_ending_policy(mdp.dynamics, own, nowhere) < 0)
+    if endless.any():
+        _warn(
+            "the best policy never ends its episode from "
+            f"{mdp.labels.states.show(endless.argmax())}, since going on for ever is free and "
+            "ending costs. If it must end, give each step a small cost"
+        )
 
 
 def evaluate_policy(mdp: MDP, policy: Any) -> _Array:
@@ -1870,9 +1940,9 @@ def evaluate_policy(mdp: MDP, policy: Any) -> _Array:
     ----------
     mdp : MDP
     policy : array_like, dict or callable
-        Actions of shape (S,), probabilities of shape (S, A), or a dict or function from a state
-        to an action or to a dict of probabilities. With a horizon, an array may have a leading
-        axis of steps.
+        Actions of shape (S,), probabilities of shape (S, A), one action for all states, or a dict
+        or function from a state to an action or to a dict of probabilities. A Series or DataFrame
+        is read by its labels. With a horizon, an array may have a leading axis of steps.
 
     Returns
     -------
@@ -4911,11 +4981,13 @@ def _wanted_by_bernstein(bernstein: _Bernstein, shape: tuple[int, ...]) -> _Arra
     own_costs, shared_costs = visits[model.rivals] / own, visits[model.chosen]
     multipliers = own_costs.copy()
     for _ in range(8):
-        mine = np.minimum(np.cbrt(own_costs / (multipliers + 1e-99)), 1)
-        theirs = np.minimum(np.cbrt(shared_costs / (multipliers @ shared + 1e-99)), 1)
-        multipliers *= np.minimum((own * mine + shared @ theirs) / targets, 10) ** 3
-    visits[model.rivals] /= mine**2
-    visits[model.chosen] /= theirs**2
+        mine = np.cbrt(own_costs / (multipliers + 1e-99))
+        theirs = np.cbrt(shared_costs / (multipliers @ shared + 1e-99))
+        widths = own * np.minimum(mine, 1) + shared @ np.minimum(theirs, 1)  # no sample is undone
+        multipliers *= np.minimum(widths / targets, 10) ** 3
+    # A pair with samples to spare wants fewer than it has, so that others get the next ones.
+    visits[model.rivals] /= np.minimum(mine, 1.5) ** 2
+    visits[model.chosen] /= np.minimum(theirs, 1.5) ** 2
     by_node = np.where(model.R > -np.inf, visits.reshape(model.R.shape), 0)
     wanted = np.zeros(shape)
     wanted[model.states] = by_node[: len(model.states)]
@@ -5138,7 +5210,8 @@ def _require_covered(rule: _Rule, problem: _Problem) -> None:
     if not rule.general:
         for feature in itertools.compress(beyond_the_paper, beyond_the_paper.values()):
             raise ValueError(f'{rule.title} has no guarantee with {feature}. Use rule="bernstein"')
-        _require_size(f"for {rule.title}, S * A * S", S * A * S, _MAX_DENSE)
+        advice = '. Use rule="bernstein"'
+        _require_size(f"for {rule.title}, S * A * S", S * A * S, _MAX_DENSE, advice)
     if problem.gamma == 1 and not problem.horizon:
         if not problem.episodic:
             raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
@@ -5371,7 +5444,9 @@ class _Findings:
             return np.zeros(0, int)
         wanted = _wanted(self.problem, self.samples, self.certificate)
         missing = _shortfall(wanted, self.visits, max(self.steps / 4, 1)).ravel()
-        return np.argsort(-missing, kind="stable")[: np.count_nonzero(missing)]
+        # More samples count for less where there are many already.
+        worth = _ratio(missing**2, missing + self.visits.ravel())
+        return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
 
     def shortage(self) -> float:
         """Estimate by what factor the samples must grow, if their frequencies stay as they are."""
@@ -6503,8 +6578,15 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
     else:
         known = ~done if autoreset == "same_step" else np.ones(size, bool)
         in_order = not (linked & ~done & (streams.following != np.roll(streams.state, -1))).any()
+    if log.episode is not None and (first & ~renamed).any():
+        # A row may follow its episode's end only where one name covers several episodes.
+        ends = np.bincount(log.episode.codes.ravel()[streams.order][done], minlength=1)
+        in_order = in_order and (ends.max() > 1 or autoreset == "next_step")
+    if in_order and streams.terminated.any():
+        _warn_of_time_limit(streams, first, acted & ~closing)
     kept = _whole_rows(streams, first, known, acted & ~resets) & ~closing
-    if guessed and in_order and log.episode is not None and autoreset != "next_step":
+    in_turn = in_order or streams.following is None
+    if guessed and in_turn and log.episode is not None and autoreset != "next_step":
         _require_true_openings(streams, renamed)
 
     def in_place(column: _Array) -> _Array:
@@ -6524,6 +6606,23 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
         f"{_plural(rows.sum(), 'row')} with {cause}" for cause, rows in causes.items() if rows.any()
     )
     return _Transitions(in_place(kept), in_place(first), next_states, in_order, note)
+
+
+def _warn_of_time_limit(streams: _Streams, first: _Array, steps: _Array) -> None:
+    """Warn if the longest episodes all terminate, by pairs that mostly go on at other times."""
+    begins, steps = (first | ~streams.joined)[:200_000], steps[:200_000]
+    places = np.arange(len(begins))
+    age = (places - np.maximum.accumulate(np.where(begins, places, 0)))[steps]
+    rows = places[steps]
+    ended, last = streams.terminated[rows], age == age.max(initial=0)
+    pairs = streams.state[rows] * np.int64(streams.action.max() + 1) + streams.action[rows]
+    _, pair = np.unique(pairs, return_inverse=True)
+    goes_on = _sums(pair[~last], 0.5 - ended[~last], len(rows)) > 0
+    if ended[last].all() and np.count_nonzero(goes_on[pair[last]]) >= 30:
+        _warn(
+            f"every episode that lasts {age.max() + 1:,} steps is terminated there, which looks "
+            "like a time limit. If so the result is void: mark those rows in truncated= instead"
+        )
 
 
 def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) -> _Array:
@@ -6580,8 +6679,11 @@ def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
     return _Names(kind, names, len(numbers))
 
 
-def _actions_taken(log: _Log, kept: _Array) -> dict[Any, list[Any]]:
-    """List the actions that the log took in each state."""
+def _actions_taken(log: _Log, kept: _Array, labels: _Labels) -> dict[Any, list[Any]]:
+    """List the actions that the log took in each state. Unknown names are refused later."""
+    kept = (
+        kept & (log.states.indices(labels.states) >= 0) & (log.actions.indices(labels.actions) >= 0)
+    )
     n_actions = len(log.actions.values)
     taken: dict[Any, list[Any]] = {}
     for pair in np.unique(log.states.codes[kept] * np.int64(n_actions) + log.actions.codes[kept]):
@@ -6660,10 +6762,11 @@ def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
     untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
     if untried.any():
         row, action = np.argwhere(untried)[0]
+        advice = '. If they cannot be, declare available=, or available="seen" for a log'
         yield (
             f"{_plural(untried.sum(), 'pair')} never tried, such as "
-            f"{codebook.labels.actions.show(action)} in {codebook.show(row)}. If they cannot be, "
-            'declare available=, or available="seen" for a log'
+            f"{codebook.labels.actions.show(action)} in {codebook.show(row)}"
+            f"{'' if problem.exhaustive else advice}"
         )
     never = ~seen[: len(codebook.declared)]
     states = _plural(never.sum(), "state")
@@ -6672,17 +6775,23 @@ def _untried_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
     elif never.any() and problem.states_listed:
         yield (
             f"{states} never occurred, such as {codebook.show(never.argmax())}. If "
-            "they cannot, or only end an episode, declare the others"
+            "they cannot, or only end an episode, list the others in states=, or in "
+            "declared_states= for a log"
         )
 
 
 def _undeclared_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
     problem = findings.problem
+    if not problem.states_listed and np.isneginf(problem.value_range().low).any():
+        yield (
+            "a state never seen may cost without limit, so no value has a lower bound. Declare "
+            "the states in which an action is taken, in n_states"
+        )
     if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
         argument = "n_actions" if problem.available.all() else "n_actions and available"
         yield (
-            "the actions were read off the log, which can cost several times the samples. If "
-            f"they are known, declare them in {argument}"
+            "the actions were read off the log, so a stop can take a hundred times the samples. "
+            f"If they are known, declare them in {argument}"
         )
 
 
@@ -6703,9 +6812,11 @@ def _penalty_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
     samples, (low, high) = findings.samples, findings.problem.rewards
     ordinary = samples.reward > low + (high - low) / 2
     if not ordinary.any() or ordinary.all():
-        if np.ptp(samples.reward) < (high - low) / 50 and findings.steps >= 100:
+        if 0 < np.ptp(samples.reward) < (high - low) / 50 and findings.steps >= 100:
             yield "reward_range is far wider than the rewards seen. Narrow it, if that is true"
-    elif 0 < np.ptp(samples.reward[ordinary]) < (high - low) / 50:
+        return
+    usual = samples.reward[ordinary] + codebook.shift / codebook.unit
+    if 1e-12 < (np.ptp(usual) or abs(usual[0])) < (high - low) / 50:
         worst = samples.reward.argmin()
         row, action = divmod(samples.pair[worst], findings.visits.shape[1])
         yield (
@@ -6717,7 +6828,7 @@ def _penalty_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]
 
 def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
     problem, certificate, claim = findings.problem, findings.certificate, findings.claim
-    if problem.epsilon:
+    if problem.epsilon or any(_penalty_obstacle(findings, codebook)):  # beside it, all looks tied
         return
     own = _one_hot(claim.policy, problem)
     if (bernstein := certificate.bernstein) is not None:
@@ -6728,14 +6839,16 @@ def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
         low, high = (np.nan_to_num(end, neginf=-1e9) for end in certificate.q)
         gaps = abs(((low + high) * own).sum(2, keepdims=True) - low - high) / 2
         doubts = np.where(problem.available & ~own, high - low, np.inf)
-    spread = np.ptp(findings.samples.reward) or 1.0
-    tied = (gaps < doubts / 2) & (doubts < 0.2 * spread) & ~claim.decided[..., None]
+    # Where rewards are rare, a doubt is small only beside their means.
+    largest_mean = abs(certificate.estimate.rewards[findings.visits > 0]).max()
+    scale = min(np.ptp(findings.samples.reward) or 1.0, largest_mean or 1.0)
+    tied = (gaps < doubts / 2) & (doubts < 0.2 * scale) & ~claim.decided[..., None]
     if tied.any():
         step, row, action = np.unravel_index(np.where(tied, doubts, np.inf).argmin(), tied.shape)
+        when = f" at step {step}" if problem.horizon else ""
         yield (
-            f"{codebook.labels.actions.show(action)} is likely tied with the best in "
-            f"{codebook.show(row)}{f' at step {step}' * bool(problem.horizon)}, and no sample can "
-            "settle a tie. Use epsilon > 0"
+            f"{codebook.labels.actions.show(action)} is likely tied with the best, or nearly, in "
+            f"{codebook.show(row)}{when}. No sample can settle a tie, so use epsilon > 0"
         )
 
 
@@ -6746,6 +6859,9 @@ _OBSTACLES = (
     _untried_obstacle,
     _undeclared_obstacle,
 )
+
+
+_SAFEST = "the safest so far; the best guess is policy_iteration(result.model)"
 
 
 def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> str:
@@ -6776,7 +6892,9 @@ class Result:
     Attributes
     ----------
     policy : ndarray, shape (S,)
-        The best action in each state. Where nothing was observed it is only a placeholder.
+        The recommended action in each state; a placeholder where nothing was observed. Short of a
+        stop it is the safest choice, with the least `loss_bound`, which favours well-sampled
+        actions. The best guess is then ``policy_iteration(result.model).policy``.
     steps : int
     stopped : bool
         Whether the policy is proven optimal, or within epsilon if that is positive. If states are
@@ -6963,18 +7081,19 @@ class Result:
         -------
         dict of ndarray
             The columns "state", "action", "low" and "high" (which bound V*), "decided" (whether
-            the action is proven optimal) and "visits".
+            the action is proven optimal) and "visits". The action is None where nothing is known.
         """
         horizon = self._codebook.horizon
         pick = partial(_at_step, horizon=horizon, step=step)
-        decided = self._codebook.on_states(self._findings.claim.decided, False, axis=1)
+        by_state = self._codebook.on_states(self._findings.claim.decided, False, axis=1)
+        decided, visits = pick(_outward(by_state, horizon)), self.visits.sum(1)
         return {
             "state": self.states,
-            "action": pick(self.policy),
+            "action": _blanked(pick(self.policy), ~decided & (visits == 0)),
             "low": pick(self.value_bounds.low),
             "high": pick(self.value_bounds.high),
-            "decided": pick(_outward(decided, horizon)),
-            "visits": self.visits.sum(1),
+            "decided": decided,
+            "visits": visits,
         }
 
     def _headline(self) -> str:
@@ -6986,11 +7105,13 @@ class Result:
         agent, loss = self.agent, self.loss_bound
         digits = 3 - math.floor(math.log10(loss)) if 0 < loss < math.inf else 0
         where = " at the start" if agent.objective == "start" else ""
+        doubtful = ~self._findings.claim.decided.all(0) & self._findings.claimed
         lines = [
             ("rule", f"{agent.rule}, delta = {agent.delta:g}, epsilon = {agent.epsilon:g}"),
+            ("chosen as", "" if self.stopped or not self.steps else _SAFEST),
             ("loss bound", f"{float(_rounded(loss, min(digits, 300), math.ceil)):.4g}{where}"),
             ("best value", self._best_value()),
-            ("undecided", _listing(self.undecided)),
+            ("undecided", _listing(self._codebook.names(doubtful))),
             ("unseen", _listing(self.unseen)),
             ("left out", _listing(self.left_out)),
             ("not used", self.note),
@@ -7030,9 +7151,11 @@ class Result:
             shown = np.array2string(policy, threshold=30, edgeitems=10, max_line_width=120)
         else:
             pairs = [f"{_brief(self.states[i])}: {_brief(policy[i])}" for i in self._busiest(6)]
-            shown = "{" + ", ".join(pairs + ["..."] * (len(pairs) < len(policy))) + "}"
+            shown = "{" + ", ".join(pairs + ["..."] * (len(self._codebook.declared) > 6)) + "}"
+        if self._codebook.horizon:
+            shown += " at step 0"
         rule, *others = self._summary()
-        lines = rule, ("policy", shown + " at step 0" * bool(self._codebook.horizon)), *others
+        lines = rule, ("policy", shown), *others
         return "\n".join([self._headline(), *(f"  {name:<11}{text}" for name, text in lines)])
 
     def _repr_html_(self) -> str:
@@ -7041,7 +7164,7 @@ class Result:
         step = " at step 0" if self._codebook.horizon else ""
         columns = {
             "state": table["state"],
-            f"action{step}": table["action"],
+            f"action{step}": _objects(["no data" if x is None else x for x in table["action"]]),
             "best value": np.array([_shown(low, high) for low, high in intervals]),
             "decided": np.where(table["decided"], "yes", "no"),
             "visits": np.array([f"{n:,}" for n in table["visits"]]),
@@ -8196,8 +8319,11 @@ def _in_parallel(replicate: Callable[..., Result], seeds: list[int]) -> _Runs:
     import joblib
 
     n_jobs = min(joblib.cpu_count(), len(seeds))
-    task = joblib.delayed(partial(_replicate, replicate, os.getpid()))
-    parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", max_nbytes=None)
+    options: dict[str, Any] = {"return_as": "generator_unordered", "max_nbytes": None}
+    if "backend_kwargs" in joblib.Parallel.__init__.__code__.co_varnames:  # from joblib 1.5
+        options |= {"initializer": _end_with_parent, "initargs": (os.getpid(),)}
+    parallel = joblib.Parallel(n_jobs, **options)
+    task = joblib.delayed(partial(_replicate, replicate))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ tasks ")  # that an interruption cancelled some
         yield from parallel(task(index, seed) for index, seed in enumerate(seeds))
@@ -8213,10 +8339,12 @@ def _importable() -> bool:
     )
 
 
-def _replicate(
-    replicate: Callable[..., Result], parent: int, index: int, seed: int
-) -> tuple[int, Result]:
-    """Do one run. On POSIX, a worker process ends itself if its parent is killed."""
+def _replicate(replicate: Callable[..., Result], index: int, seed: int) -> tuple[int, Result]:
+    return index, replicate(seed=seed)
+
+
+def _end_with_parent(parent: int) -> None:
+    """On POSIX, make a worker process end itself if its parent is killed, or already was."""
 
     def watch() -> None:
         owner = os.getppid()  # it is not the parent under a fork server, or if that is dead already
@@ -8226,10 +8354,9 @@ def _replicate(
                 time.sleep(0.5)
         os._exit(1)
 
-    worker = os.name == "posix" and getattr(multiprocessing.parent_process(), "pid", 0) == parent
-    if worker and "watch" not in (thread.name for thread in threading.enumerate()):
-        threading.Thread(target=watch, name="watch", daemon=True).start()
-    return index, replicate(seed=seed)
+    if os.name == "posix" and getattr(multiprocessing.parent_process(), "pid", 0) == parent:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def certify(
@@ -8286,8 +8413,9 @@ def certify(
         The mode of the Gymnasium vector environment that was logged. By default it is told from
         the flags, and a log that is ambiguous is refused.
     n_states, n_actions : int, optional
-        How many there are. Declaring them, or their names, saves samples. Without them the
-        result covers the states in the log, and "optimal" means among the actions in the log.
+        How many there are. Without them the result covers the states in the log, and "optimal"
+        means among the actions in the log. Declare the actions, or their names, if you can: a stop
+        can otherwise take a hundred times the samples.
     declared_states, declared_actions : array_like, optional
         What `Agent` calls `states` and `actions`.
     available : array_like, list, dict or "seen", optional
@@ -8317,6 +8445,11 @@ def certify(
         autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
     # With `terminated` alone, a reset taken for a step only adds to a state that ends episodes.
     strict = truncated is not None or log.rewards.ndim == 2 or objective == "start"
+    if log.rewards.ndim == 2 and truncated is None and episode is None and autoreset is None:
+        _warn(
+            "a vector environment resets by itself at a time limit, which puts false transitions "
+            "in its log. Pass truncated=, or autoreset= if there was no time limit"
+        )
     transitions = _transitions(log, autoreset, strict)
     if objective != "start" or start is not None:  # then the starts only guide the steering
         transitions = transitions._replace(first=transitions.first & transitions.kept)
@@ -8333,9 +8466,10 @@ def certify(
         n_actions = _found_names("action", log.actions.among(kept), n_actions, first_action)
     if isinstance(available, str):
         _option("available", available, "seen")
+        state_names, _ = _read_names("state", n_states, declared_states, first_state)
         listed, _ = _read_names("action", n_actions, declared_actions, first_action)
         n_actions, declared_actions = _Names("action", listed.listed, math.inf), None
-        available = _actions_taken(log, kept)
+        available = _actions_taken(log, kept, _Labels(state_names, n_actions))
     if episodic is None:
         episodic = terminated is not None and _RULES[_option("rule", rule, *_RULES)].general
     agent = Agent(
