@@ -50,10 +50,12 @@ The file reads in the order that data flows, and each section uses only those ab
     10  Steering               certificate -> where to go, and for how long
     11  Learner                the table of rules, the loop's state, and what it proves
     12  Codebook               the user's names and units, in and out
-    13  Sources                a simulator, a live environment, a log
-    14  Result, agent, files   what the user holds
-    15  Runs                   the loop, and its entry points
-    16  Command line
+    13  Sources                a simulator, and a live environment
+    14  Logs                   the third source: which rows are true transitions
+    15  Result                 a certificate in the user's words
+    16  Agent and files        the user's own loop, and its saved form
+    17  Runs                   the loop, and its entry points
+    18  Command line
 """
 
 import argparse
@@ -6242,6 +6244,14 @@ class _Live:
         )
 
 
+# ======================================================================================
+# 14. Logs
+# ======================================================================================
+# Columns become a `_Log`, then `_Streams` of rows that follow one another, then the `_Transitions`
+# among those, then samples. Where the user did not say how the rows were logged, their layout is
+# guessed. The last part of the section looks for signs that a log is not what it is taken for.
+
+
 class _Log(NamedTuple):
     """The columns of a log, each of one shape: (rows,) or (time, environments)."""
 
@@ -6252,30 +6262,6 @@ class _Log(NamedTuple):
     terminated: _Array
     truncated: _Array
     episode: _Coded | None
-
-
-def _array_ids(column: Any) -> _Array:
-    """Identify the entries of a column that holds an array in each; any other gives none."""
-    listed = isinstance(column, list | tuple) or str(getattr(column, "dtype", "")) == "object"
-    if (
-        listed
-        and isinstance(next(iter(column), None), np.ndarray)
-        and getattr(column, "ndim", 1) == 1
-    ):
-        return np.fromiter(map(id, column), np.int64)
-    return np.zeros(0, np.int64)
-
-
-def _require_copies(states: Any, next_states: Any) -> None:
-    """Refuse a log of observations that were changed in place, an array for each episode."""
-    here, there = _array_ids(states), _array_ids(next_states)
-    for name, ids in ("states", here), ("next_states", there):
-        if 0 < 2 * len(np.unique(ids)) == 2 * _run_starts(ids).sum() <= len(ids):
-            raise ValueError(
-                f"rows of {name} that follow each other are the same array: {_COPY_ADVICE}"
-            )
-    if len(here) > 1 and np.array_equal(here, there):
-        raise ValueError(f"each state and its next state are the same array: {_COPY_ADVICE}")
 
 
 def _read_log(
@@ -6326,29 +6312,40 @@ class _Streams(NamedTuple):
         return self.terminated | self.truncated
 
 
-def _streams(log: _Log) -> _Streams:
-    """Find which rows follow which: by the log's shape, by their states, or by their episode."""
-    state, following = log.states.codes.ravel(), None
-    if log.next_states is not None:
-        codes = {_spelled(value): code for code, value in enumerate(log.states.values)}
-        shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(log.next_states.values)]
-        following = np.array(shared, np.int32)[log.next_states.codes.ravel()]
-    done = (log.terminated | log.truncated).ravel()
-    size = len(state)
-    width = log.rewards.shape[1] if log.rewards.ndim == 2 else 0
-    stride = width or int(log.episode is None)
-    if following is not None:
-        strides = [width, 1] if width else _likely_strides(state, following, done)
-        stride = _stride(state, following, done, strides)
-        if stride and not width and log.episode is not None:
-            stride = stride if _fits_episodes(log.episode.codes, done, stride) else 0
-    if following is not None and not stride and _relabelled(state, following, done):
+def _following(log: _Log) -> _Array | None:
+    """Return the next states, flat and in the codes of the states; negative if they have none."""
+    if log.next_states is None:
+        return None
+    codes = {_spelled(value): code for code, value in enumerate(log.states.values)}
+    shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(log.next_states.values)]
+    return np.array(shared, np.int32)[log.next_states.codes.ravel()]
+
+
+def _log_stride(log: _Log, following: _Array | None, width: int) -> int:
+    """Find how many rows later each row's successor comes, or return 0 if that is not fixed."""
+    state, done = log.states.codes.ravel(), (log.terminated | log.truncated).ravel()
+    if following is None:
+        if log.episode is not None:
+            return width
+        _require_in_sequence(state, log.actions.codes.ravel(), done, width)
+        return width or 1
+    strides = [width, 1] if width else _likely_strides(state, following, done)
+    stride = _stride(state, following, done, strides)
+    if stride and not width and log.episode is not None:
+        stride = stride if _fits_episodes(log.episode.codes, done, stride) else 0
+    if not stride and _relabelled(state, following, done):
         _warn(
             "each of next_states is the next row's state under another number, as if the two "
             "columns were numbered separately. If so the result is void: pass the names themselves"
         )
-    if following is None and log.episode is None:
-        _require_in_sequence(state, log.actions.codes.ravel(), done, width)
+    return stride
+
+
+def _streams(log: _Log) -> _Streams:
+    """Find which rows follow which: by the log's shape, by their states, or by their episode."""
+    size, following = log.rewards.size, _following(log)
+    width = log.rewards.shape[1] if log.rewards.ndim == 2 else 0
+    stride = _log_stride(log, following, width)
     stream = np.arange(size)  # by default no row is known to follow another
     if stride == 1 and width:  # each row of the table is a trajectory
         stream //= width
@@ -6363,7 +6360,7 @@ def _streams(log: _Log) -> _Streams:
         return column.ravel() if in_order else column.ravel()[order]
 
     joined, truncated = ~_run_starts(arranged(stream)), arranged(log.truncated)
-    if log.episode is not None and stride > 1 and not truncated.any():
+    if log.episode is not None and stride > 1 and not truncated.any():  # the names mark the cuts
         ended = arranged(log.terminated)
         changes = np.roll(joined & _run_starts(arranged(log.episode.codes)), -1)
         truncated = changes & ~ended & ~np.roll(ended, 1)
@@ -6371,7 +6368,7 @@ def _streams(log: _Log) -> _Streams:
         order=order,
         joined=joined,
         vector=stride > 1,
-        state=arranged(state),
+        state=arranged(log.states.codes),
         following=None if following is None else arranged(following),
         action=arranged(log.actions.codes),
         reward=arranged(log.rewards),
@@ -6408,49 +6405,6 @@ def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[in
             if agreement > best:
                 best, found = float(agreement), stride
     return found
-
-
-def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
-    """Say whether the next states are those of the next rows, under a different numbering."""
-    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
-    links, counts = np.unique(following[rows] + 1j * state[rows + 1], return_counts=True)
-    common = links[counts > len(rows) / (20 * max(len(np.unique(links.real)), 1))]
-    one_to_one = len(np.unique(common.real)) == len(np.unique(common.imag)) == len(common) > 1
-    covered = counts[np.isin(links, common)].sum() > 0.8 * len(rows) > 20 * len(common)
-    moved = counts[np.isin(links, common[common.real != common.imag])].sum() > 0.1 * len(rows)
-    # A sweep over the states has a fixed order, whatever the outcomes.
-    varied = len(np.unique(state[rows] + 1j * state[rows + 1])) > len(common)
-    return bool(one_to_one and covered and moved and varied)
-
-
-def _require_in_sequence(state: _Array, action: _Array, done: _Array, width: int) -> None:
-    """Refuse a log in which a pair predicts some other row's state far better than the next's."""
-    stride = width or 1
-    others = [1] if width else list(range(2, min(len(state) // 4, 512) + 1))
-    (rows,) = np.nonzero(~done[: max(len(state) - max([stride, *others]), 0)])
-    if len(rows) < 200 or not others:
-        return
-    rows = np.random.default_rng(0).choice(rows, min(len(rows), 2000), replace=False)
-    pair = state[rows] * np.int64(action.max() + 1) + action[rows]
-    order = np.argsort(pair, kind="stable")
-    twins = ~_run_starts(pair[order])[1:]
-    first, second = rows[order][:-1][twins], rows[order][1:][twins]
-    chance = np.mean(state[rows[1:]] == state[rows[:-1]])
-
-    def gain(lag: int) -> float:
-        """Say how much oftener than by chance two rows of one pair agree `lag` rows later."""
-        usable = ~done[first + lag - stride] & ~done[second + lag - stride]  # and not starts
-        agree = (state[first + lag] == state[second + lag])[usable | (lag < stride)]
-        return (agree.sum() - 2 * math.sqrt(len(agree))) / max(len(agree), 1) - chance
-
-    best = max(others, key=gain)
-    if gain(best) > 2 * max(gain(stride), 0) + 0.05:
-        found = "along its second axis" if width else f"{best} rows later"
-        raise ValueError(
-            f"each row's next state seems to come {found}, as when several environments are "
-            "logged together. Pass next_states=, episode=, or columns of the shape "
-            "(time, environments)"
-        )
 
 
 def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
@@ -6526,21 +6480,6 @@ def _autoreset(streams: _Streams, after: _Array, strict: bool) -> str:
     return "same_step" if several_states and enough else "disabled"
 
 
-def _require_true_openings(streams: _Streams, opens: _Array) -> None:
-    """Refuse episodes that are listed backwards, or that begin with an automatic reset."""
-    done = streams.done
-    backwards = done.sum() >= 3 and opens[done].all() and not np.roll(opens, -1)[done].all()
-    if streams.following is None and backwards:
-        raise ValueError("episodes end in their first row: put the rows in order of time")
-    if opens.sum() >= 10 and _reset_evidence(streams, opens) > 0:
-        raise ValueError(
-            "the first row of each episode is unlike the other steps of its state and action, "
-            "like the reset that a Gymnasium vector environment makes by itself. Pass columns of "
-            "the shape (time, environments) with terminated= and truncated=, or "
-            'autoreset="disabled" if these are true steps'
-        )
-
-
 class _Transitions(NamedTuple):
     """Which rows of a log are true transitions. Each array has the log's shape."""
 
@@ -6608,21 +6547,10 @@ def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
     return _Transitions(in_place(kept), in_place(first), next_states, in_order, note)
 
 
-def _warn_of_time_limit(streams: _Streams, first: _Array, steps: _Array) -> None:
-    """Warn if the longest episodes all terminate, by pairs that mostly go on at other times."""
-    begins, steps = (first | ~streams.joined)[:200_000], steps[:200_000]
+def _ages(begins: _Array) -> _Array:
+    """Count the rows since the last one that `begins` an episode."""
     places = np.arange(len(begins))
-    age = (places - np.maximum.accumulate(np.where(begins, places, 0)))[steps]
-    rows = places[steps]
-    ended, last = streams.terminated[rows], age == age.max(initial=0)
-    pairs = streams.state[rows] * np.int64(streams.action.max() + 1) + streams.action[rows]
-    _, pair = np.unique(pairs, return_inverse=True)
-    goes_on = _sums(pair[~last], 0.5 - ended[~last], len(rows)) > 0
-    if ended[last].all() and np.count_nonzero(goes_on[pair[last]]) >= 30:
-        _warn(
-            f"every episode that lasts {age.max() + 1:,} steps is terminated there, which looks "
-            "like a time limit. If so the result is void: mark those rows in truncated= instead"
-        )
+    return places - np.maximum.accumulate(np.where(begins, places, 0))
 
 
 def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) -> _Array:
@@ -6639,8 +6567,7 @@ def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) 
         last = np.append(~streams.joined[1:], True)
         kept &= known | ~last
         lost &= ~last
-    places = np.arange(len(first))
-    age = places - np.maximum.accumulate(np.where(first | ~streams.joined, places, 0))
+    age = _ages(first | ~streams.joined)
     at_limit = age == age[acted].max(initial=0)
     if np.count_nonzero(lost & at_limit) > 1:
         kept &= known | ~at_limit
@@ -6732,8 +6659,104 @@ def _log_samples(
         yield _counted(s * A + a, following, codebook.scaled(reward), 0 * starts, A)
 
 
+def _array_ids(column: Any) -> _Array:
+    """Identify the entries of a column that holds an array in each; any other gives none."""
+    listed = isinstance(column, list | tuple) or str(getattr(column, "dtype", "")) == "object"
+    flat = listed and getattr(column, "ndim", 1) == 1
+    if flat and isinstance(next(iter(column), None), np.ndarray):
+        return np.fromiter(map(id, column), np.int64)
+    return np.zeros(0, np.int64)
+
+
+def _require_copies(states: Any, next_states: Any) -> None:
+    """Refuse a log of observations that were changed in place, an array for each episode."""
+    here, there = _array_ids(states), _array_ids(next_states)
+    for name, ids in ("states", here), ("next_states", there):
+        n_runs = np.count_nonzero(_run_starts(ids))
+        # Arrays from a lookup table repeat too, but they come back in later runs.
+        if 0 < n_runs <= len(ids) / 2 and len(np.unique(ids)) == n_runs:
+            raise ValueError(
+                f"rows of {name} that follow each other are the same array: {_COPY_ADVICE}"
+            )
+    if len(here) > 1 and np.array_equal(here, there):
+        raise ValueError(f"each state and its next state are the same array: {_COPY_ADVICE}")
+
+
+def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
+    """Say whether the next states are those of the next rows, under a different numbering."""
+    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
+    links, counts = np.unique(following[rows] + 1j * state[rows + 1], return_counts=True)
+    common = links[counts > len(rows) / (20 * max(len(np.unique(links.real)), 1))]
+    one_to_one = len(np.unique(common.real)) == len(np.unique(common.imag)) == len(common) > 1
+    covered = counts[np.isin(links, common)].sum() > 0.8 * len(rows) > 20 * len(common)
+    moved = counts[np.isin(links, common[common.real != common.imag])].sum() > 0.1 * len(rows)
+    # A sweep over the states has a fixed order, whatever the outcomes.
+    varied = len(np.unique(state[rows] + 1j * state[rows + 1])) > len(common)
+    return bool(one_to_one and covered and moved and varied)
+
+
+def _require_in_sequence(state: _Array, action: _Array, done: _Array, width: int) -> None:
+    """Refuse a log in which a pair predicts some other row's state far better than the next's."""
+    stride = width or 1
+    others = [1] if width else list(range(2, min(len(state) // 4, 512) + 1))
+    (rows,) = np.nonzero(~done[: max(len(state) - max([stride, *others]), 0)])
+    if len(rows) < 200 or not others:
+        return
+    rows = np.random.default_rng(0).choice(rows, min(len(rows), 2000), replace=False)
+    pair = state[rows] * np.int64(action.max() + 1) + action[rows]
+    order = np.argsort(pair, kind="stable")
+    twins = ~_run_starts(pair[order])[1:]
+    first, second = rows[order][:-1][twins], rows[order][1:][twins]
+    chance = np.mean(state[rows[1:]] == state[rows[:-1]])
+
+    def gain(lag: int) -> float:
+        """Say how much oftener than by chance two rows of one pair agree `lag` rows later."""
+        usable = ~done[first + lag - stride] & ~done[second + lag - stride]  # and not starts
+        agree = (state[first + lag] == state[second + lag])[usable | (lag < stride)]
+        return (agree.sum() - 2 * math.sqrt(len(agree))) / max(len(agree), 1) - chance
+
+    best = max(others, key=gain)
+    if gain(best) > 2 * max(gain(stride), 0) + 0.05:
+        found = "along its second axis" if width else f"{best} rows later"
+        raise ValueError(
+            f"each row's next state seems to come {found}, as when several environments are "
+            "logged together. Pass next_states=, episode=, or columns of the shape "
+            "(time, environments)"
+        )
+
+
+def _require_true_openings(streams: _Streams, opens: _Array) -> None:
+    """Refuse episodes that are listed backwards, or that begin with an automatic reset."""
+    done = streams.done
+    backwards = done.sum() >= 3 and opens[done].all() and not np.roll(opens, -1)[done].all()
+    if streams.following is None and backwards:
+        raise ValueError("episodes end in their first row: put the rows in order of time")
+    if opens.sum() >= 10 and _reset_evidence(streams, opens) > 0:
+        raise ValueError(
+            "the first row of each episode is unlike the other steps of its state and action, "
+            "like the reset that a Gymnasium vector environment makes by itself. Pass columns of "
+            "the shape (time, environments) with terminated= and truncated=, or "
+            'autoreset="disabled" if these are true steps'
+        )
+
+
+def _warn_of_time_limit(streams: _Streams, first: _Array, steps: _Array) -> None:
+    """Warn if the longest episodes all terminate, by pairs that mostly go on at other times."""
+    rows = np.flatnonzero(steps[:200_000])
+    age = _ages((first | ~streams.joined)[:200_000])[rows]
+    ended, last = streams.terminated[rows], age == age.max(initial=0)
+    pairs = streams.state[rows] * np.int64(streams.action.max() + 1) + streams.action[rows]
+    _, pair = np.unique(pairs, return_inverse=True)
+    goes_on = _sums(pair[~last], 0.5 - ended[~last], len(rows)) > 0
+    if ended[last].all() and np.count_nonzero(goes_on[pair[last]]) >= 30:
+        _warn(
+            f"every episode that lasts {age.max() + 1:,} steps is terminated there, which looks "
+            "like a time limit. If so the result is void: mark those rows in truncated= instead"
+        )
+
+
 # ======================================================================================
-# 14. Result, agent and files
+# 15. Result
 # ======================================================================================
 
 
@@ -7324,6 +7347,11 @@ def _result(agent: "Agent") -> Result:
     )
 
 
+# ======================================================================================
+# 16. Agent and files
+# ======================================================================================
+
+
 class Agent:
     """The learner, for a loop that you own: `act`, `observe`, until `done`; then `result`.
 
@@ -7838,7 +7866,7 @@ def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None
 
 
 # ======================================================================================
-# 15. Runs
+# 17. Runs
 # ======================================================================================
 
 
@@ -8347,11 +8375,9 @@ def _end_with_parent(parent: int) -> None:
     """On POSIX, make a worker process end itself if its parent is killed, or already was."""
 
     def watch() -> None:
-        owner = os.getppid()  # it is not the parent under a fork server, or if that is dead already
-        with contextlib.suppress(OSError):
-            while os.getppid() == owner:
-                os.kill(parent, 0)  # only asks if it exists
-                time.sleep(0.5)
+        owner = os.getppid() if "multiprocessing.forkserver" in sys.modules else parent
+        while os.getppid() == owner:
+            time.sleep(0.5)
         os._exit(1)
 
     if os.name == "posix" and getattr(multiprocessing.parent_process(), "pid", 0) == parent:
@@ -8511,7 +8537,7 @@ def certify(
 
 
 # ======================================================================================
-# 16. Command line
+# 18. Command line
 # ======================================================================================
 
 _FILE_ARRAYS = "P", "R", "gamma"

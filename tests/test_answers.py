@@ -318,3 +318,21 @@ def test_pairs_never_tried_are_named_and_no_estimate_is_made():
     assert result.steps_needed == np.inf
     assert result.needs_data[0].tolist() == [1, 2]
     assert "action 2 in state 1" in " ".join(result.obstacles)
+
+
+def test_rare_clicks_are_not_called_a_tie():
+    item = np.repeat([0, 1], 2000)
+    click = np.tile(np.arange(2000) < 8, 2) | (np.arange(4000) % 2000 < 10) & (item == 1)
+    result = certify(0 * item, item, click, 0 * item, gamma=0, n_states=1, n_actions=2)
+    assert not result.stopped and not result.obstacles
+
+
+def test_a_log_without_its_actions_says_what_that_costs():
+    columns = [0] * 40, [0, 1] * 20, [0.4, 0.6] * 20, [0] * 40
+    assert "declare them in n_actions" in repr(certify(*columns, gamma=0.9))
+    assert "n_actions" not in repr(certify(*columns, gamma=0.9, n_actions=2))
+
+
+def test_one_action_stands_for_the_policy_that_always_takes_it():
+    mdp = MDP([[[1], [1]]], [[0.2, 0.7]], 0.5, actions=["stay", "go"])
+    assert evaluate_policy(mdp, "go") == pytest.approx([1.4])

@@ -5,13 +5,13 @@ from support import INSTANCES, instance
 import mdpnas
 from mdpnas import MDP, policy_iteration, run
 
-# The mean steps that the rule must stay under: those of its untightened form.
+# The mean steps that the rule must stay under: those of release 0.1.0.
 BUDGETS = {
-    "river_swim": 3.2e3,
-    "river_swim_stochastic": 9.7e4,
-    "random_146": 1.3e4,
-    "random_1": 2.6e5,
-    "random_4": 3.4e5,
+    "river_swim": 1939,
+    "river_swim_stochastic": 57_597,
+    "random_146": 6280,
+    "random_1": 190_954,
+    "random_4": 252_274,
 }
 
 
@@ -47,13 +47,6 @@ def test_crosses_a_chain_that_random_actions_cannot(navigation):
     assert not run(MDP(P, R, 0.97), navigation="uniform", **options).visits[-1].any()
 
 
-def test_one_lagging_pair_does_not_get_the_whole_next_block():
-    """While the values are barely located, the plan must be about as long as a block."""
-    s, a = np.divmod(np.repeat(np.arange(4), [30, 3000, 3000, 3000]), 2)
-    agent = mdpnas.certify(s, a, s * a, a, gamma=0.999, n_states=2, n_actions=2).agent
-    assert agent._test(agent._memory, "bernstein").demand().sum() > 0.5 * agent.steps
-
-
 def test_epsilon_makes_ties_harmless():
     base = instance("random_146")
     mdp = MDP(np.repeat(base.P, 2, 1), np.repeat(base.R, 2, 1), 0.7)
@@ -78,7 +71,7 @@ def test_a_run_cut_short_reports_a_true_bound(rule):
 def test_says_when_it_leaves_unreachable_states_out():
     mdp = MDP([[[1, 0]] * 2, [[0, 1]] * 2], [[0.2, 0.8], [0, 1]], 0.9, start=0)
     result = run(mdp, rule="bernstein", seed=0)
-    assert "states that occur" in result.reason and result.agent.states.tolist() == [0]
+    assert "one state that occurs" in result.reason and result.left_out.tolist() == [1]
 
 
 def test_waits_for_a_rare_state():

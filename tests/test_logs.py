@@ -522,3 +522,9 @@ def test_a_log_with_no_whole_transition_claims_nothing(n_rows):
     result = certify(**columns(episodes("rooms")[:n_rows]), **ROOMS)
     assert result.steps == 0 and not result.stopped
     np.testing.assert_allclose(result.value_bounds, [[0, 0], [10, 10]])
+
+
+def test_episodes_of_one_row_keep_their_next_states():
+    s = np.repeat([0, 1], [300, 700])
+    result = certify(s, 0 * s, s, 0 * s + 1, episode=np.arange(1000), gamma=0.5)
+    assert result.visits.tolist() == [[300], [700]]
