@@ -594,17 +594,20 @@ class _Coded(NamedTuple):
 
     def present(self) -> _Array:
         """Say which entries are not missing."""
-        return np.array([not _is_missing(value) for value in self.values], bool)[self.codes]
+        present = np.array([not _is_missing(value) for value in self.values], bool)
+        return np.ones(self.codes.shape, bool) if present.all() else present[self.codes]
 
     def among(self, rows: Any) -> list[Any]:
         """Return the distinct values in some rows."""
+        if rows.all():
+            return self.values
         used = np.zeros(len(self.values), bool)
         used[self.codes[rows]] = True
         return list(itertools.compress(self.values, used))
 
     def indices(self, names: _Names) -> _Array:
         """Return the index of each entry in `names`, or -1."""
-        return np.array([names.find(value) for value in self.values], np.int32)[self.codes]
+        return np.array([names.find(value) for value in self.values], np.int32).take(self.codes)
 
 
 _COPY_ADVICE = "an environment may change an observation in place, so keep a copy of each"
@@ -652,7 +655,7 @@ def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
             used = np.zeros(high - low + 1, bool)
             used[offsets] = True
             values = (np.flatnonzero(used) + low).astype(numbers.dtype)
-            return values.tolist(), (np.cumsum(used, dtype=np.int32) - 1)[offsets]
+            return values.tolist(), (np.cumsum(used, dtype=np.int32) - 1).take(offsets)
     values = np.unique(numbers)
     return values.tolist(), np.searchsorted(values, numbers).astype(np.int32)
 
@@ -3637,7 +3640,8 @@ def _merged(old: _Samples, new: _Samples) -> _Samples:
     starts, pooled = old.starts + new.starts, old.pooled | new.pooled
     if len(old.pair) and not np.count_nonzero(pooled):
         keys, new_keys = old.keys(), new.keys()
-        places = keys.searchsorted(new_keys)
+        alike = len(keys) == len(new_keys)  # then they are the same, or else one is new
+        places = np.arange(len(keys)) if alike else keys.searchsorted(new_keys)
         if (keys.take(places, mode="clip") == new_keys).all():  # as usual, no outcome is new
             count = old.count.copy()
             count[places] += new.count
@@ -5131,7 +5135,8 @@ def _bernstein_weights(
 def _bernstein_length(problem: _Problem, certificate: _Certificate, t: int, settled: int) -> float:
     """Choose the steps to the next check. No new pair was tried in the last `settled` steps."""
     left = 1 / max(certificate.statistic, 1e-9) ** 2 - 1
-    length = t * min(max(0.15 * left, 0.02), 0.4)
+    most = 1.0 if t < 8 * problem.available.size else 0.4  # so few samples prove nothing
+    length = t * min(max(0.15 * left, 0.02), most)
     if certificate.visits[problem.available].all():
         return length
     return min(length, max(problem.available.size, settled / 4))  # a new pair changes where to go
