@@ -39,7 +39,7 @@ The file reads in the order that data flows, and each section uses only those ab
        +------------- steering  <-----------+
 
      1  Arguments              numbers, options and tables, checked
-     2  Names                  the user's states and actions, and columns of them
+     2  Names                  the user's states and actions, and columns and tables of them
      3  Models                 MDP, and its readers
      4  Planning               the exact solution of a model; its graphs and chains
      5  Paper's quantities     H, U, the allocation, T_o and the thresholds
@@ -93,7 +93,7 @@ from collections.abc import (
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
@@ -146,6 +146,7 @@ _MAX_DENSE = 10**7  # of S * A * S, where a rule or a bound needs dense matrices
 _MAX_STEPS = 10**15  # counts stay exact as floats
 _ROUNDING = 64 * sys.float_info.epsilon  # allowance for rounding, relative to the values
 _TIE = 16 * _ROUNDING  # a gap this small, relative to the values, is a tie
+_SLIGHT = 1e-7  # a probability this far below 0 comes from rounding, perhaps in float32
 _END = -1  # the target of an outcome that ends its episode; it indexes a last, added entry
 
 
@@ -389,7 +390,7 @@ def _generator(seed: _Seed) -> np.random.Generator:
 
 def _probabilities(name: str, values: _Array) -> _Array:
     """Check probabilities, and zero those that rounding made negative, as in 1 - 0.8 - 0.2."""
-    _require(name, values, (values >= -1e-7) & (values < np.inf), "must be a probability")
+    _require(name, values, (values >= -_SLIGHT) & (values < np.inf), "must be a probability")
     return np.maximum(values, 0, out=values)
 
 
@@ -896,6 +897,31 @@ def _space_labels(env: Any) -> _Labels:
     return _Labels(_Names("state", states), _Names("action", actions))
 
 
+def _blanked(actions: _Array, blank: _Array) -> _Array:
+    """Put None for the placeholders in a table's column of actions."""
+    return np.where(blank, cast(Any, None), actions) if blank.any() else actions
+
+
+def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
+    """Render a table for Jupyter, with its middle cut out if it is long."""
+
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        texts = (f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in cells)
+        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+
+    n_rows = len(columns["state"])
+    shown = range(n_rows) if n_rows <= 20 else [*range(10), None, *range(n_rows - 5, n_rows)]
+    rows = [
+        line("td", ("…" if row is None else column[row] for column in columns.values()))
+        for row in shown
+    ]
+    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    return (
+        f"<div><p><b>{html.escape(caption)}</b></p><ul>{items}</ul>"
+        f"<table><thead>{line('th', columns)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
+    )
+
+
 # ======================================================================================
 # 3. Models
 # ======================================================================================
@@ -996,6 +1022,8 @@ class MDP:
     >>> MDP([[[1, 0], [0, 1]], [[1, 0], [0, 1]]], [[0.1, 0], [0, 0.9]], gamma=0.9)
     MDP(2 states, 2 actions, gamma=0.9)
     """
+
+    start_given = True  # false where a reader chose `start`, which then cannot be an objective
 
     def __init__(
         self,
@@ -1243,8 +1271,6 @@ class MDP:
         draft = _draft(_numbers(S, A), pairs[row], state, probability, _floats("R", ddp.R)[row])
         return cls._from_draft(draft, ddp.beta, **options)
 
-    start_given = True  # false where a reader chose `start`, which then cannot be an objective
-
 
 class _Dynamics(NamedTuple):
     """Transitions and mean rewards. A terminal state pays nothing, and ends at once."""
@@ -1295,7 +1321,7 @@ def _entries(name: str, table: Any) -> tuple[_Array, _Array, _Array]:
         return *np.divmod(flat, table.shape[-1]), table.ravel()[flat]
     listed = sparse.csr_array(table).tocoo()
     values = _floats(name, listed.data)
-    wrong = ~((values >= -1e-7) & (values < np.inf))
+    wrong = ~((values >= -_SLIGHT) & (values < np.inf))
     if wrong.any():
         first = wrong.argmax()
         place = _place(name, (listed.row[first], listed.col[first]))
@@ -1324,7 +1350,8 @@ def _read_arrays(P: Any, R: Any) -> _Draft:
     R = _floats("R", R)
     if R.ndim == 3:
         return _draft(_numbers(S, A), pair, state, probability, R.reshape(-1, S)[pair, state])
-    return _with_pair_rewards(_draft(_numbers(S, A), pair, state, probability, probability), R)
+    draft = _draft(_numbers(S, A), pair, state, probability, reward=np.zeros(len(pair)))
+    return _with_pair_rewards(draft, R)
 
 
 def _read_layers(P: Any, R: Any) -> _Draft:
@@ -1341,12 +1368,13 @@ def _read_layers(P: Any, R: Any) -> _Draft:
         raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {_shape(R)}")
     by_transition = len(_shape(R)) == 3
     parts = []
+    layered = {"P": P, "R": R} if by_transition else {"P": P}
     for a in range(A):
-        for name, layers in [("P", P), ("R", R)][: 1 + by_transition]:
+        for name, layers in layered.items():
             if _shape(layers[a]) != (S, S):
                 raise ValueError(f"{name}[{a}] has the shape {_shape(layers[a])}, not {(S, S)}")
         s, state, probability = _entries(f"P[{a}]", P[a])
-        reward = _picked(f"R[{a}]", R[a], s, state) if by_transition else probability
+        reward = _picked(f"R[{a}]", R[a], s, state) if by_transition else np.zeros(len(s))
         parts.append((s * A + a, state, probability, reward))
     draft = _draft(_numbers(S, A), *map(np.concatenate, zip(*parts, strict=True)))
     if by_transition:
@@ -1653,7 +1681,7 @@ def _read_outcome(
             f"{place} must list (probability, next state, reward, terminated), "
             f"got {_brief(outcome)}"
         ) from None
-    if not -1e-7 <= probability < math.inf:
+    if not -_SLIGHT <= probability < math.inf:
         raise ValueError(f"{place} has the probability {probability}")
     if (ends := _truth(terminated)) < 0:
         raise ValueError(f"terminated in {place} is {_brief(terminated)}, but {_FLAG_NEED}")
@@ -1806,31 +1834,6 @@ def _outward(table: _Array, horizon: int | None) -> _Array:
 def _at_step(table: _Array, horizon: int | None, step: Any) -> _Array:
     """Pick one step of a table as users see it."""
     return table[_whole("step", step, 0, horizon - 1)] if horizon else table
-
-
-def _blanked(actions: _Array, blank: _Array) -> _Array:
-    """Put None for the placeholders in a table's column of actions."""
-    return np.where(blank, cast(Any, None), actions) if blank.any() else actions
-
-
-def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
-    """Render a table for Jupyter, with its middle cut out if it is long."""
-
-    def line(tag: str, cells: Iterable[Any]) -> str:
-        texts = (f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in cells)
-        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
-
-    n_rows = len(columns["state"])
-    shown = range(n_rows) if n_rows <= 20 else [*range(10), None, *range(n_rows - 5, n_rows)]
-    rows = [
-        line("td", ("…" if row is None else column[row] for column in columns.values()))
-        for row in shown
-    ]
-    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
-    return (
-        f"<div><p><b>{html.escape(caption)}</b></p><ul>{items}</ul>"
-        f"<table><thead>{line('th', columns)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -2074,7 +2077,8 @@ def _solve(P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None) ->
     for attempt in itertools.count():
         if policy is None:
             # Backups cost far less than a linear solve, and save several. A long chain needs many.
-            for _ in range(min(2 << max(attempt - 2, 0), 256)):
+            n_backups = min(2 << max(attempt - 2, 0), 256)  # 2, 2, 2, 4, 8, ..., 256
+            for _ in range(n_backups):
                 q = R + _expect(P, gamma * q.max(1))
             policy = q.argmax(1)
         pairs = firsts + policy
@@ -2187,8 +2191,10 @@ def _solve_undiscounted(mdp: MDP, resting: float = 0.0) -> _Solution:
     Resting for ever, where that is free, is worth `resting`. It has the action -1. Improving a
     policy that ends gives one that ends, unless some cycle gains on average.
     """
-    dynamics = P, R, ending = mdp.dynamics
-    show, states = mdp.labels.states.show, np.arange(mdp.n_states)
+    dynamics = mdp.dynamics
+    P, R, ending = dynamics
+    show = mdp.labels.states.show
+    states = np.arange(mdp.n_states)
     idle = _idle_pairs(dynamics)
     can_rest = idle.sum(1) > 0
     policy = np.where(can_rest, -1, _ending_policy(dynamics, mdp.available, can_rest))
@@ -2367,8 +2373,11 @@ def _return_outside(
     slack = 1e-6 * max(abs(end) for end in (*return_range, abs(reward).max()) if abs(end) < np.inf)
     for sign in 1, -1:
         low, high = sorted(sign * end for end in return_range)
+        if high == np.inf:  # no return can pass it
+            continue
         best = np.zeros(size + 1) if horizon else np.append(np.full(size, low), 0)
-        for sweep in range((horizon or 2000 + size) if high < np.inf else 0):
+        n_sweeps = horizon if horizon else 2000 + size
+        for sweep in range(n_sweeps):
             onward = gamma * best[target] if gamma else 0.0
             paths = np.maximum.reduceat(sign * reward + onward, firsts)
             growing = paths > best[states] + slack * (1 - gamma + 1e-6)
@@ -3609,7 +3618,9 @@ def _tidied(samples: _Samples) -> _Samples:
     samples = _combined(samples, _run_starts(samples.cells()) | _run_starts(samples.reward))
     cells = samples.cells()
     pooled = samples.pooled.copy()
-    pooled[samples.pair[_MAX_REWARDS:][cells[_MAX_REWARDS:] == cells[:-_MAX_REWARDS]]] = True
+    # Cells are sorted, so one has too many rewards if it recurs `_MAX_REWARDS` entries later.
+    crowded = cells[_MAX_REWARDS:] == cells[:-_MAX_REWARDS]
+    pooled[samples.pair[_MAX_REWARDS:][crowded]] = True
     return _combined(samples._replace(pooled=pooled), _run_starts(cells) | ~pooled[samples.pair])
 
 
@@ -3910,7 +3921,7 @@ def _fit_balls(
                 counts[g], repeats[g] = count[i], 0
                 group_of[int(min(count[i], 64.0))] = g
             repeats[g] += 1
-            share[i] = g
+            share[i] = g  # for now its group, which is replaced below by that group's share
         k = first[z + 1] - first[z]
         highest = min(int(math.log2(max(n * min(k, 64) / 4, 1.0)) / 2), 3 if k == 1 else 21)
         lowest = max(highest - _N_PRIORS + 1, -2)
@@ -3944,7 +3955,11 @@ class _Fit(NamedTuple):
 
 def _fit(first: _Array, count: _Array, level: _Array) -> _Fit:
     ball, share = np.empty((2, len(level))), np.empty(len(count))
-    work = np.empty((_N_PRIORS + 6, int(np.diff(first).max(initial=0)) + 65))
+    # Rows: counts, repeats, group_of, tangents, each prior's weights, a trial and the centre.
+    n_rows = 4 + _N_PRIORS + 2
+    # `group_of` is indexed by a count below 64, and has one more entry for all larger ones.
+    n_columns = int(np.diff(first).max(initial=0)) + 65
+    work = np.empty((n_rows, n_columns))
     _fit_balls(first, count, level, ball, share, work)
     return _Fit(share, *ball)
 
@@ -4136,8 +4151,8 @@ class _Side:
         self.best_reward = sign * float(getattr(problem.rewards, end))
         self.ceiling = sign * getattr(problem.value_range(), end)
         self.balls = balls
-        self.rows = balls.pair, balls.n_joint, balls.radius, sign * getattr(balls.rewards, end)
-        self.entries = balls.first, balls.share, balls.target, sign * balls.reward
+        self.row_reward = sign * getattr(balls.rewards, end)
+        self.entry_reward = sign * balls.reward
         self.worth = np.empty(int(np.diff(balls.first).max(initial=0)))
 
     def bound(self, policy: _Array | None = None) -> tuple[_Array, _Array]:
@@ -4172,10 +4187,30 @@ class _Side:
     ) -> bool:
         """Call the kernel."""
         problem = self.problem
-        model = problem.gamma, self.best_reward, self.ceiling[step], problem.episodic
-        tables = values, q, backed_up, self.worth
-        effort = extrapolation, tolerance, n_sweeps
-        return _sweep(*self.rows, *self.entries, weights, combine, *model, *tables, *effort)
+        balls = self.balls
+        return _sweep(
+            pair=balls.pair,
+            n_joint=balls.n_joint,
+            radius=balls.radius,
+            row_reward=self.row_reward,
+            first=balls.first,
+            share=balls.share,
+            target=balls.target,
+            reward=self.entry_reward,
+            weights=weights,
+            combine=combine,
+            gamma=problem.gamma,
+            best_reward=self.best_reward,
+            ceiling=self.ceiling[step],
+            episodic=problem.episodic,
+            values=values,
+            q=q,
+            backed_up=backed_up,
+            worth=self.worth,
+            extrapolation=extrapolation,
+            tolerance=tolerance,
+            n_sweeps=n_sweeps,
+        )
 
     def settle(self, sweep: Callable[..., bool], backed_up: _Array, q: _Array) -> _Array:
         """[5] Sweep from the end of the range until little changes. Every iterate is valid."""
@@ -4201,7 +4236,9 @@ class _Side:
         values[:] = 0
         tried = np.zeros(self.problem.available.shape, bool)
         tried.flat[self.balls.pair[self.balls.radius < 1]] = True
-        for _ in range(3000 if tried.any(1).all() else 0):
+        if not tried.any(1).all():
+            return False
+        for _ in range(3000):
             sweep(values.copy())
             if (backed_up <= values[:_END] - margin).all():
                 return True
@@ -4595,6 +4632,42 @@ class _Claim(NamedTuple):
     loss: float  # the bound that the objective asks for
 
 
+class _Verdict(Protocol):
+    """What any rule's proof returns. It may add workings, for its own steering."""
+
+    @property
+    def stop(self) -> bool:
+        """Whether `claim` is what the problem asks for."""
+
+    @property
+    def statistic(self) -> float:
+        """What grows towards `threshold`, and stops the run on passing it."""
+
+    @property
+    def threshold(self) -> float:
+        """See `statistic`."""
+
+    @property
+    def claim(self) -> _Claim:
+        """What a stop proves."""
+
+    @property
+    def claimed(self) -> _Array:
+        """The states that it speaks of."""
+
+    @property
+    def values(self) -> Interval | None:
+        """The bounds on V*, if the rule has any."""
+
+    @property
+    def visits(self) -> _Array:
+        """The samples of each pair."""
+
+    @property
+    def policy(self) -> _Array:
+        """The best actions so far, at step 0."""
+
+
 class _Certificate(NamedTuple):
     """What the samples prove, and the workings, which steering reads."""
 
@@ -4624,7 +4697,9 @@ class _ContradictionError(ValueError):
     """The samples show a return outside the declared range, from the state in `args`."""
 
 
-def _prove(problem: _Problem, samples: _Samples, guess: _Array | None = None) -> _Certificate:
+def _bernstein_test(
+    problem: _Problem, samples: _Samples, guess: _Array | None = None
+) -> _Certificate:
     """Apply the Bernstein rule: the value bounds, and the Bernstein bounds where they fit.
 
     It has no use for a `guess` at the policy, so the certificate depends on the samples alone.
@@ -4635,7 +4710,10 @@ def _prove(problem: _Problem, samples: _Samples, guess: _Array | None = None) ->
     levels = _levels(problem, estimate.visits)
     balls = _balls(problem, samples, estimate, levels)
     below, above = _Side(problem, balls, -1), _Side(problem, balls, 1)
-    values, q = map(Interval, below.bound(), above.bound())
+    values_low, q_low = below.bound()
+    values_high, q_high = above.bound()
+    values = Interval(values_low, values_high)
+    q = Interval(q_low, q_high)
     q = Interval(*(np.where(problem.available, end, -np.inf) for end in q))
     policies = [_greedy(problem, q)]
 
@@ -4654,7 +4732,18 @@ def _prove(problem: _Problem, samples: _Samples, guess: _Array | None = None) ->
     stop = _stops(problem, claim, claimed)
     statistic = _statistic(problem, claim, claimed, q, bernstein)
     statistic = max(statistic, 1.0) if stop else statistic
-    return _Certificate(stop, statistic, 1.0, claim, claimed, values, q, estimate, balls, bernstein)
+    return _Certificate(
+        stop=stop,
+        statistic=statistic,
+        threshold=1.0,
+        claim=claim,
+        claimed=claimed,
+        values=values,
+        q=q,
+        estimate=estimate,
+        balls=balls,
+        bernstein=bernstein,
+    )
 
 
 def _require_possible_returns(problem: _Problem, samples: _Samples) -> None:
@@ -4804,18 +4893,31 @@ class _PaperTest(NamedTuple):
 def _paper_test(problem: _Problem, samples: _Samples, guess: _Array | None = None) -> _PaperTest:
     """Apply the paper's rule. `guess` is a policy for policy iteration to start from."""
     S, A = problem.available.shape
-    P, (visits, R) = np.zeros((S, A, S)), np.zeros((2, S, A))
+    P = np.zeros((S, A, S))
+    visits = np.zeros((S, A))
+    R = np.zeros((S, A))
     linked = _fill_model(samples.pair, samples.target, samples.reward, samples.count, P, visits, R)
     solution = _solve(P.reshape(-1, S), R, problem.gamma, guess)
     terms = _hardness(P, solution, problem.gamma)
-    level = math.log(2) - math.log(problem.delta)
+    level = math.log(2) - math.log(problem.delta)  # each threshold gets half of delta
     threshold = _reward_threshold(visits, level) + _transition_threshold(visits, level)
     # The paper assumes neither a tie nor a cut. Never stop on one, and keep exploring.
     needs_paths = A > 1 and not problem.generative
     if terms.H_star == math.inf or (needs_paths and not linked and _cut_off(P.sum(1), S)):
-        return _PaperTest(False, 0.0, threshold, solution.policy, visits, P, None)
-    statistic = 1 / (_upper_bound(terms, visits) or sys.float_info.min)
-    return _PaperTest(statistic >= threshold, statistic, threshold, terms.policy, visits, P, terms)
+        statistic = 0.0
+        usable_terms = None
+    else:  # U(visits) is U(visits / t) / t, and is 0 if there is one action
+        statistic = 1 / (_upper_bound(terms, visits) or sys.float_info.min)
+        usable_terms = terms
+    return _PaperTest(
+        stop=statistic >= threshold,
+        statistic=statistic,
+        threshold=threshold,
+        policy=solution.policy,
+        visits=visits,
+        P=P,
+        terms=usable_terms,
+    )
 
 
 @_kernel
@@ -4849,9 +4951,6 @@ def _fill_model(
             on += P[s, a, s + 1] if s + 1 < S else 1.0
         linked &= back > 0 and on > 0
     return linked
-
-
-_Verdict = _Certificate | _PaperTest
 
 
 # ======================================================================================
@@ -4904,7 +5003,8 @@ def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Cer
         means = estimate.rewards + problem.gamma * _expect(P, following.T).transpose(2, 0, 1)
         return np.where(problem.available, abs(q - means), 0)
 
-    below, above = map(added, values, certificate.q)
+    below = added(values.low, certificate.q.low)
+    above = added(values.high, certificate.q.high)
     own = 1.0 * _one_hot(claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
@@ -4914,8 +5014,10 @@ def _wanted_by_intervals(problem: _Problem, samples: _Samples, certificate: _Cer
     origin = _origin(problem, samples, certificate)
     leaks = certificate.balls.least(certificate.balls.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
-    sides = (own, -values.low, below), (_normalised(in_play + 1e-12 * own), values.high, above)
-    for policy, worth, widths in sides:
+    optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
+    lower_side = own, -values.low, below
+    upper_side = optimistic, values.high, above
+    for policy, worth, widths in lower_side, upper_side:
         visit = _visiting(problem, P, policy)
         visits = visit(origin)
         # A ball's unobserved outcome leads to the extreme state, so that state matters too.
@@ -5167,7 +5269,11 @@ def _paper_length(problem: _Problem, test: _PaperTest, t: int, settled: int) -> 
 
 
 class _Rule(NamedTuple):
-    """A stopping rule. To add one, write its proof and its steering, and list it in `_RULES`."""
+    """A stopping rule. To add one, write its proof and its steering, and list it in `_RULES`.
+
+    A rule covers either every problem or the paper's alone, and keeps no state of its own. Unless
+    its verdict is a `_Certificate`, a result takes from it only a stop; see `_Findings`.
+    """
 
     title: str
     prove: Callable[[_Problem, _Samples, _Array], _Verdict]
@@ -5190,7 +5296,7 @@ _RULES = {
     ),
     "bernstein": _Rule(
         title="the Bernstein rule",
-        prove=_prove,
+        prove=_bernstein_test,
         length=_bernstein_length,
         weights=_bernstein_weights,
         growth=0.5,
@@ -5215,9 +5321,10 @@ def _require_covered(rule: _Rule, problem: _Problem) -> None:
         ),
     }
     if not rule.general:
-        for feature in itertools.compress(beyond_the_paper, beyond_the_paper.values()):
-            raise ValueError(f'{rule.title} has no guarantee with {feature}. Use rule="bernstein"')
         advice = '. Use rule="bernstein"'
+        for feature, present in beyond_the_paper.items():
+            if present:
+                raise ValueError(f"{rule.title} has no guarantee with {feature}{advice}")
         _require_size(f"for {rule.title}, S * A * S", S * A * S, _MAX_DENSE, advice)
     if problem.gamma == 1 and not problem.horizon:
         if not problem.episodic:
@@ -5230,6 +5337,17 @@ def _require_covered(rule: _Rule, problem: _Problem) -> None:
     low, high = problem.value_range()
     if (low > high + _TIE * abs(high)).any():
         raise ValueError("return_range leaves out every return that reward_range allows")
+
+
+def _read_exploration(exploration: Any, m: Any, rule: _Rule, n_states: int) -> float:
+    """Return the exponent of the forced exploration rate."""
+    if exploration is None:
+        exploration = rule.exploration if m is None else "communicating"
+    m = max(n_states - 1, 1) if m is None else _whole("m", m)
+    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
+    if isinstance(exploration, str):
+        return rates[_option("exploration", exploration, *rates)]
+    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
 
 
 class _Check(NamedTuple):
@@ -5437,13 +5555,15 @@ class _Findings:
         self.history = _logged(learner.history, self.steps, verdict) if self.steps else []
         if isinstance(verdict, _Certificate):
             self.certificate = verdict
+        else:  # now, and not when the certificate is first asked for
+            _require_possible_returns(self.problem, self.samples)
         proof = verdict if self.stop else self.certificate
         self.claim, self.claimed = proof.claim, proof.claimed
 
     @cached_property
     def certificate(self) -> _Certificate:
         """The Bernstein rule's, which stands in where another rule says nothing."""
-        return _prove(self.problem, self.samples)
+        return _bernstein_test(self.problem, self.samples)
 
     def needs(self) -> _Array:
         """List the pairs that need more samples, the neediest first."""
@@ -5691,11 +5811,15 @@ def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, 
     """Read `n_states` and `states`, or the same of actions. Return all names, and those listed."""
     if isinstance(listed, range):  # which may be far too long to list
         _require_few(kind, len(listed))
+    if isinstance(listed, Iterator):
+        listed = list(listed)
     if isinstance(size, _Names):
         return size, listed
     if size is None:
         return (_Names(kind, [], math.inf) if listed is None else _Names(kind, listed)), None
     if _shape(size):
+        if kind == "action" and listed is not None:
+            raise ValueError("the actions are named twice, in n_actions and in actions")
         return _Names(kind, size), listed
     count = _whole(f"n_{kind}s", size)
     numbers = _Names.counted(kind, count, first)
@@ -5764,17 +5888,6 @@ def _start_by_name(start: _Array | None, states: _Names) -> Any:
         return None
     named = {states.listed[index]: start[index] for index in np.flatnonzero(start)}
     return set(named) if start.dtype == bool else named
-
-
-def _read_exploration(exploration: Any, m: Any, rule: _Rule, n_states: int) -> float:
-    """Return the exponent of the forced exploration rate."""
-    if exploration is None:
-        exploration = rule.exploration if m is None else "communicating"
-    m = max(n_states - 1, 1) if m is None else _whole("m", m)
-    rates = {"communicating": 1 / (m + 1), "ergodic": 1 / 2, "theorem": 1 / (2 * (m + 1))}
-    if isinstance(exploration, str):
-        return rates[_option("exploration", exploration, *rates)]
-    return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
 
 
 # ======================================================================================
@@ -6436,9 +6549,12 @@ def _reset_evidence(streams: _Streams, after: _Array) -> int:
     usual = streams.reward[rows] == np.median(streams.reward[rows][after])
     if usual[after].mean() <= 0.5:  # resets all pay alike
         return -1
-    outcome = 2.0 * np.where(streams.done, 0.25, following)[rows] + usual
+    # One number for each (next state, usual reward). An end gets a code that no state has.
+    end_code = 0.25
+    outcome = 2.0 * np.where(streams.done, end_code, following)[rows] + usual
     as_resets = _log_likelihood(pair[~after], outcome[~after])
-    as_resets += _log_likelihood(0 * pair[after], outcome[after])
+    one_group = np.zeros_like(pair[after])  # a reset does not depend on its pair
+    as_resets += _log_likelihood(one_group, outcome[after])
     advantage = as_resets - _log_likelihood(pair, outcome)
     if advantage > 10 + len(np.unique(outcome[after])):
         return 1
@@ -6495,43 +6611,74 @@ class _Transitions(NamedTuple):
     note: str
 
 
-def _transitions(log: _Log, autoreset: Any, strict: bool) -> _Transitions:
-    """Split a log into episodes, and leave out the rows that are not whole, true transitions."""
-    streams = _streams(log)
-    size, done = len(streams.order), streams.done
+class _Episodes(NamedTuple):
+    """Where episodes begin and end, as masks over the rows of `_Streams`."""
+
+    autoreset: str
+    acted: _Array  # the rows that have an action
+    renamed: _Array  # that have another episode's name than the row before
+    resets: _Array  # that are an environment's automatic reset
+    closing: _Array  # that only hold their episode's last state, as those do
+    first: _Array  # that begin an episode
+    linked: _Array  # whose next row is of the same episode
+
+
+def _episodes(log: _Log, streams: _Streams, autoreset: str | None, strict: bool) -> _Episodes:
+    """Split the streams into episodes, by their flags and their names."""
+    size = len(streams.order)
     acted = log.actions.present().ravel()[streams.order]
-    renamed = np.zeros(size, bool)  # whether a row has another episode than the one before
+    renamed = np.zeros(size, bool)
     if log.episode is not None:
         renamed = ~streams.joined | _run_starts(log.episode.codes.ravel()[streams.order])
-    after = streams.joined & np.roll(done, 1)
-    guessed = autoreset is None
-    if guessed:
-        autoreset = _autoreset(streams, after & acted, strict)
-    elif autoreset == "next_step" and done.sum() > 1000 * after.sum() + 1:
+    after_end = streams.joined & np.roll(streams.done, 1)
+    if autoreset is None:
+        autoreset = _autoreset(streams, after_end & acted, strict)
+    elif autoreset == "next_step" and streams.done.sum() > 1000 * after_end.sum() + 1:
         raise ValueError(
             'autoreset="next_step" needs to know which row follows each end of an episode: pass '
             "columns of the shape (time, environments)"
         )
-    resets = after & (autoreset == "next_step")
-    closing = resets | (after & ~acted & ~renamed)  # such a row holds its episode's last state
-    first = (after | renamed | (streams.joined & np.roll(closing, 1))) & ~closing
-    linked = np.append((streams.joined & ~first)[1:], False)[:size]
+    resets = after_end & (autoreset == "next_step")
+    closing = resets | (after_end & ~acted & ~renamed)
+    after_closing = streams.joined & np.roll(closing, 1)
+    first = (after_end | after_closing | renamed) & ~closing
+    continues = streams.joined & ~first
+    linked = np.append(continues[1:], False)[:size]
+    return _Episodes(autoreset, acted, renamed, resets, closing, first, linked)
 
-    if streams.following is None:
-        known, in_order = linked, True
-    else:
-        known = ~done if autoreset == "same_step" else np.ones(size, bool)
-        in_order = not (linked & ~done & (streams.following != np.roll(streams.state, -1))).any()
-    if log.episode is not None and (first & ~renamed).any():
-        # A row may follow its episode's end only where one name covers several episodes.
-        ends = np.bincount(log.episode.codes.ravel()[streams.order][done], minlength=1)
-        in_order = in_order and (ends.max() > 1 or autoreset == "next_step")
+
+def _in_order(log: _Log, streams: _Streams, episodes: _Episodes) -> bool:
+    """Say whether nothing shows that an episode's rows are out of their order in time."""
+    if streams.following is not None:
+        breaks = streams.following != np.roll(streams.state, -1)
+        if (breaks & episodes.linked & ~streams.done).any():
+            return False
+    if log.episode is None or not (episodes.first & ~episodes.renamed).any():
+        return True
+    # A row may follow its episode's end only where one name covers several episodes.
+    ends = np.bincount(log.episode.codes.ravel()[streams.order][streams.done], minlength=1)
+    return bool(ends.max() > 1) or episodes.autoreset == "next_step"
+
+
+def _transitions(log: _Log, autoreset: str | None, strict: bool) -> _Transitions:
+    """Leave out the rows of a log that are not whole, true transitions.
+
+    If `strict`, refuse a log whose mode of `autoreset` is neither given nor clear.
+    """
+    streams = _streams(log)
+    episodes = _episodes(log, streams, autoreset, strict)
+    acted, resets, first = episodes.acted, episodes.resets, episodes.first
+    in_order = _in_order(log, streams, episodes)
     if in_order and streams.terminated.any():
-        _warn_of_time_limit(streams, first, acted & ~closing)
-    kept = _whole_rows(streams, first, known, acted & ~resets) & ~closing
-    in_turn = in_order or streams.following is None
-    if guessed and in_turn and log.episode is not None and autoreset != "next_step":
-        _require_true_openings(streams, renamed)
+        _warn_of_time_limit(streams, first, acted & ~episodes.closing)
+    no_resets_found = autoreset is None and episodes.autoreset != "next_step"
+    if no_resets_found and log.episode is not None and (in_order or streams.following is None):
+        _require_true_openings(streams, episodes.renamed)
+
+    known = episodes.linked  # whether a row's next state is on record
+    if streams.following is not None:
+        known = ~(streams.done & (episodes.autoreset == "same_step"))
+    kept = _whole_rows(streams, first, known, acted & ~resets) & ~episodes.closing
 
     def in_place(column: _Array) -> _Array:
         placed = np.empty_like(column)
@@ -6594,15 +6741,28 @@ def _whole_rows(streams: _Streams, first: _Array, known: _Array, acted: _Array) 
     return kept
 
 
+def _values_seen(log: _Log, transitions: _Transitions) -> tuple[list[Any], list[Any]]:
+    """List the states and the actions in the rows that are used, where none may be missing."""
+    kept, following = transitions.kept, transitions.next_states
+    placed, onward = kept | transitions.first, kept & ~log.terminated
+    log.states.require(~placed | log.states.present(), "must name a state")
+    log.actions.require(~kept | log.actions.present(), "must name an action")
+    following.require(~onward | following.present(), "must name a state, unless the row terminated")
+    return log.states.among(placed) + following.among(onward), log.actions.among(kept)
+
+
 def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
     """Decide what the `values` in a log are: numbers below `size`, or names."""
     if size is None:
         return _Names(kind, _distinct_names(kind, values), math.inf)
     numbers, _ = _read_names(kind, size, None, first)
     names = _distinct_names(kind, values, numeric=True)
-    whole = all(isinstance(name, int | float) for name in names)
-    ids = whole and all(isinstance(name, int) and abs(name) > len(numbers) for name in names)
-    if not numbers.numbered or not names or (whole and not (ids and numbers.find(names[0]) < 0)):
+    if not numbers.numbered or not names:
+        return numbers
+    numeric = all(isinstance(name, int | float) for name in names)
+    large = all(isinstance(name, int) and abs(name) > len(numbers) for name in names)
+    are_ids = large and numbers.find(names[0]) < 0  # such as customer numbers, which are names
+    if numeric and not are_ids:
         return numbers
     if len(names) > len(numbers):
         raise ValueError(f"n_{kind}s is {size}, but the log has {len(names)}: {_listing(names)}")
@@ -6860,9 +7020,13 @@ def _tie_obstacle(findings: _Findings, codebook: _Codebook) -> Iterator[str]:
         return
     own = _one_hot(claim.policy, problem)
     if (bernstein := certificate.bernstein) is not None:
-        model, gaps, doubts = bernstein.model, *np.full((2, *own.shape), np.inf)
-        pairs = 0, model.states[model.rival_nodes], model.rivals % own.shape[2]
-        gaps[pairs], doubts[pairs] = model.gaps, bernstein.last.slack
+        model = bernstein.model
+        rival_rows = model.states[model.rival_nodes]
+        rival_actions = model.rivals % problem.available.shape[1]
+        gaps = np.full(own.shape, np.inf)
+        doubts = np.full(own.shape, np.inf)
+        gaps[0, rival_rows, rival_actions] = model.gaps  # these bounds have one step
+        doubts[0, rival_rows, rival_actions] = bernstein.last.slack
     else:
         low, high = (np.nan_to_num(end, neginf=-1e9) for end in certificate.q)
         gaps = abs(((low + high) * own).sum(2, keepdims=True) - low - high) / 2
@@ -7756,7 +7920,8 @@ def _require_transitions(
 ) -> None:
     problem, (S, A) = learner.problem, learner.uniform.shape
     good = np.isin(state, range(S)) & np.isin(action, range(A))
-    good &= np.isin(target, range(_END * problem.episodic, S))
+    lowest_target = _END if problem.episodic else 0
+    good &= np.isin(target, range(lowest_target, S))
     good &= _in_range(reward, problem.rewards)
     if not good.all() or not problem.available[state.astype(int), action.astype(int)].all():
         raise ValueError("it holds a transition that its settings rule out")
@@ -7996,10 +8161,12 @@ def _require_return_range(mdp: MDP, codebook: _Codebook, return_range: _Range) -
     moves = law.pair // mdp.n_actions, law.target, law.reward
     row = _return_outside(*moves, mdp.gamma, mdp.horizon, return_range)
     if row is not None:
-        advice = ". Where costs can add up without end, its low end is -inf" * (mdp.gamma == 1)
+        advice = ""
+        if mdp.gamma == 1 and not mdp.horizon:
+            advice = ". Where costs can add up without end, its low end is -inf"
         raise ValueError(
             f"the model contradicts return_range={return_range}: some actions and outcomes from "
-            f"{codebook.show(row)} have a return outside it{advice * (not mdp.horizon)}"
+            f"{codebook.show(row)} have a return outside it{advice}"
         )
 
 
@@ -8068,8 +8235,9 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
     """Make the agent of a run, and the problem as it is posed. None is a setting left out."""
     problem = _posed(problem, settings["horizon"], settings["start"])
     known = _told(problem, settings["rule"])
+    required = "delta", "rule", "epsilon", "objective", "navigation"
     given = {
-        name: value for name, value in settings.items() if value is not None or name == "delta"
+        name: value for name, value in settings.items() if value is not None or name in required
     }
     if missing := [name for name in ("gamma", "reward_range") if name not in known | given]:
         raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
@@ -8162,8 +8330,8 @@ def run(
     settings = {
         "delta": delta,
         "rule": rule,
-        "epsilon": _tolerance(epsilon),
-        "objective": _option("objective", objective, "all", "start"),
+        "epsilon": epsilon,
+        "objective": objective,
         "start": start,
         "horizon": horizon,
         "return_range": return_range,
@@ -8172,7 +8340,7 @@ def run(
         "states": states,
         "available": available,
         "episodic": episodic,
-        "navigation": _option("navigation", navigation, *_NAVIGATIONS),
+        "navigation": navigation,
         "exploration": exploration,
         "m": m,
         "update_every": update_every,
@@ -8484,23 +8652,17 @@ def certify(
     transitions = _transitions(log, autoreset, strict)
     if objective != "start" or start is not None:  # then the starts only guide the steering
         transitions = transitions._replace(first=transitions.first & transitions.kept)
-    kept, onward = transitions.kept, transitions.kept & ~log.terminated
-    log.states.require(~(kept | transitions.first) | log.states.present(), "must name a state")
-    log.actions.require(~kept | log.actions.present(), "must name an action")
-    following = transitions.next_states
-    following.require(~onward | following.present(), "must name a state, unless the row terminated")
-
+    states_seen, actions_seen = _values_seen(log, transitions)
     if declared_states is None:
-        seen = log.states.among(kept | transitions.first) + following.among(onward)
-        n_states = _found_names("state", seen, n_states, first_state)
+        n_states = _found_names("state", states_seen, n_states, first_state)
     if declared_actions is None:
-        n_actions = _found_names("action", log.actions.among(kept), n_actions, first_action)
+        n_actions = _found_names("action", actions_seen, n_actions, first_action)
     if isinstance(available, str):
         _option("available", available, "seen")
         state_names, _ = _read_names("state", n_states, declared_states, first_state)
         listed, _ = _read_names("action", n_actions, declared_actions, first_action)
         n_actions, declared_actions = _Names("action", listed.listed, math.inf), None
-        available = _actions_taken(log, kept, _Labels(state_names, n_actions))
+        available = _actions_taken(log, transitions.kept, _Labels(state_names, n_actions))
     if episodic is None:
         episodic = terminated is not None and _RULES[_option("rule", rule, *_RULES)].general
     agent = Agent(
@@ -8535,7 +8697,7 @@ def certify(
         )
     for samples in _log_samples(log, transitions, agent.codebook, len(learner.uniform)):
         learner.add(samples)
-    del log, transitions, following  # the proof has a use for their memory
+    del log, transitions  # the proof has a use for their memory
     result = agent.result()
     learner.conclude(result.stopped)
     return replace(result, note=note)
@@ -8608,15 +8770,14 @@ def _say(text: str) -> None:
 
 
 def _as_flags(message: str) -> str:
-    """Rewrite advice for Python as advice for a shell."""
+    """Rewrite advice for Python as advice for a shell. Users' names, in quotes, are spared."""
     message = re.sub(r'\b(rule|navigation|objective|engine)="(\w+)"', r"--\1 \2", message)
+    message = re.sub(r"(?<!')\bmax_steps\b", "--max-steps", message)
+    message = re.sub(r"(?<!')\breturn_range\b", "--return-range", message)
     message = message.replace("epsilon > 0", "--epsilon above 0")
-    message = re.sub(
-        r"\b(max_steps|return_range)\b", lambda x: f"--{x[1].replace('_', '-')}", message
-    )
-    message = message.replace("a horizon", "a --horizon").replace(
-        "the MDP or the run start=", "it one in the file"
-    )
+    message = message.replace("a horizon", "a --horizon")
+    message = message.replace("the MDP or the run start=", "it one in the file")
+    message = message.replace("; the best guess is policy_iteration(result.model)", "")
     message = re.sub(r"[Pp]ass (\w+)=(\S+)", r"store \1=\2 in the file", message)
     return re.sub(r"[.:] (Pass a sparse matrix|MDP\.from_).*", "", message)
 

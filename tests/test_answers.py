@@ -91,7 +91,7 @@ def test_every_source_bounds_the_values_of_any_policy(source):
         (lambda state: state % 3, np.eye(3)[[0, 1, 2, 0]]),
     ]:
         np.testing.assert_allclose(evaluate_policy(MODEL, policy), solved(weights))
-        assert_covers(result.evaluate(policy), solved(weights), 0.8)
+        assert_covers(result.evaluate(policy), solved(weights), 1.0)
 
 
 @pytest.mark.parametrize(("low", "high"), [(-3, -1), (100, 101), (-1e-9, 1e-9)])
@@ -336,3 +336,15 @@ def test_a_log_without_its_actions_says_what_that_costs():
 def test_one_action_stands_for_the_policy_that_always_takes_it():
     mdp = MDP([[[1], [1]]], [[0.2, 0.7]], 0.5, actions=["stay", "go"])
     assert evaluate_policy(mdp, "go") == pytest.approx([1.4])
+
+
+def test_a_stop_of_the_papers_rule_does_not_hide_a_false_return_range():
+    columns = [0] * 20_000, [0, 1] * 10_000, [0, 1] * 10_000, [0] * 20_000
+    with pytest.raises(ValueError, match="contradict return_range"):
+        certify(*columns, gamma=0, n_states=1, n_actions=2, rule="paper", return_range=(0, 0.5))
+
+
+@pytest.mark.parametrize("name", ["rule", "epsilon", "objective", "navigation"])
+def test_none_is_no_value_for_a_setting_with_another_default(name):
+    with pytest.raises(ValueError, match=f"{name} must be"):
+        run(gymnasium.make("FrozenLake-v1"), gamma=0.9, reward_range=(0, 1), **{name: None})

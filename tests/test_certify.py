@@ -155,6 +155,7 @@ def test_names_that_python_reads_as_one_number_stay_apart(names, n_states):
 
 
 @pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states", "terminated"])
+@pytest.mark.filterwarnings("ignore:a vector environment")
 def test_a_masked_entry_is_not_data(column):
     columns = dict.fromkeys(["states", "actions", "rewards", "next_states", "terminated"], (0, 0))
     masked = np.ma.array([0, 0], mask=[0, 1])

@@ -332,3 +332,9 @@ def test_a_live_run_on_composite_spaces(kind, moves):
 def test_a_continuous_space_is_refused():
     with pytest.raises(ValueError, match="observation_space must be Discrete"):
         run(gymnasium.make("CartPole-v1"), gamma=0.9, reward_range=(0, 1), rule="bernstein")
+
+
+def test_states_may_come_from_an_iterator_but_actions_not_twice():
+    assert Agent(3, 2, 0.9, states=iter([0, 1])).states.tolist() == [0, 1]
+    with pytest.raises(ValueError, match="named twice"):
+        Agent(2, ["a", "b"], 0.9, actions=["x", "y", "z"])

@@ -298,6 +298,7 @@ def test_from_gymnasium_options():
 
 
 @pytest.mark.parametrize("toolbox", ["mdptoolbox", "quantecon"])
+@pytest.mark.filterwarnings("ignore:state 3 is terminal")
 def test_toolbox_options(toolbox):
     P, R = np.array(mdpnas.river_swim(S).P), np.linspace(0.25, 0.75, S * A).reshape(S, A)
     if toolbox == "mdptoolbox":
@@ -327,6 +328,7 @@ def check_model(mdp):
     has(mdp, n_states=S, n_actions=A, gamma=0.8, first_state=0, first_action=0)
 
 
+@pytest.mark.filterwarnings("ignore:state 3 is terminal")
 def test_mdp():
     check_model(RIVER)
     has(RIVER, bernoulli=True, reward_range=(0, 1), terminated=None, start=None)

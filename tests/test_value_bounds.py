@@ -71,7 +71,7 @@ def test_the_chances_of_all_events_add_up_to_delta(listed, objective, horizon):
         assert_allclose(shares, [0.12, 0.04, 0.04, 0.1, 0.25, 0.45])
     else:
         assert_allclose(shares, [0.6, 0.2, 0.2])
-        assert mdpnas._prove(learner.problem, learner.all_samples()).bernstein is None
+        assert mdpnas._bernstein_test(learner.problem, learner.all_samples()).bernstein is None
 
 
 USUAL, BANDIT = [0.12, 0.04, 0.04, 0.1, 0.25, 0.45], [0.06, 0.02, 0.02, 0.03, 0.07, 0.8]
@@ -109,7 +109,7 @@ def test_states_named_as_they_appear_always_leave_a_spare_row_that_may_be_worth_
     for state in range(9):
         for _ in range(100):
             agent.observe(state, 0, 0, state)
-        proof = mdpnas._prove(agent.learner.problem, agent.learner.all_samples())
+        proof = mdpnas._bernstein_test(agent.learner.problem, agent.learner.all_samples())
         assert_allclose(np.array(proof.values)[:, 0, state + 1], [0, 10])
         leak = -np.expm1(-proof.balls.radius[0])
         assert agent.result().value_bounds.high[0] >= 10 * leak / (1 - 0.9 * (1 - leak))
@@ -390,7 +390,7 @@ def test_a_greedy_policy_that_circles_is_charged_its_whole_loss():
     """Hand the claim a policy that is greedy for the exact Q*."""
     learner = idling(1, return_range=(0, 1)).agent.learner
     problem, samples = learner.problem, learner.all_samples()
-    proof = mdpnas._prove(problem, samples)
+    proof = mdpnas._bernstein_test(problem, samples)
     below, ones = mdpnas._Side(problem, proof.balls, -1), np.ones((1, 1, 2))
     exact = mdpnas.Interval(ones[..., 0], ones[..., 0]), mdpnas.Interval(ones, ones)
     stay = np.zeros((1, 1), int)
