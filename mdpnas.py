@@ -451,10 +451,17 @@ def _run_starts(keys: _Array) -> _Array:
 # ======================================================================================
 
 
+def _microseconds(values: Any) -> Any:
+    """Round off the nanoseconds of dates and durations, with which they would become integers."""
+    if values.dtype.kind in "mM" and np.datetime_data(values.dtype)[0] == "ns":
+        return values.astype(f"{values.dtype.kind}8[us]")
+    return values
+
+
 def _plain(name: Any) -> Any:
     """Return a name as plain Python, so that it hashes, prints and is saved alike in any form."""
     if isinstance(name, np.generic | np.ndarray) and name is not np.ma.masked:
-        name = name.tolist()
+        name = _microseconds(name).tolist()
     if isinstance(name, list | tuple):
         return tuple(_plain(part) for part in name)
     if isinstance(name, float) and name.is_integer():
@@ -627,7 +634,7 @@ def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
     elif np.ma.isMaskedArray(column) and np.ma.is_masked(column):
         cells = np.where(np.ma.getmaskarray(column), cast(Any, None), np.ma.getdata(column))
     else:
-        cells = np.asarray(column)
+        cells = _microseconds(np.asarray(column))
         if cells.dtype.kind == "f" and getattr(column, "dtype", cells.dtype).kind in ("i", "u"):
             cells = np.asarray(column, object)  # pandas' nullable ids, which floats would round
     if cells.shape == (*shape, 1):
@@ -954,7 +961,7 @@ def _matrix(rows: _Array, columns: _Array, entries: _Array, shape: tuple[int, in
     """Add entries into a matrix, which is dense if it is small or nearly full."""
     size = shape[0] * shape[1]
     if size <= 20_000 or size <= min(5 * len(entries), _MAX_TABLE):
-        return _sums(rows * np.int64(shape[1]) + columns, entries, size).reshape(shape)
+        return _sums(rows.astype(np.int64) * shape[1] + columns, entries, size).reshape(shape)
     return sparse.csr_array((entries, (rows, columns)), shape)
 
 
@@ -2144,12 +2151,19 @@ def _optimum(mdp: MDP) -> _Solution:
 _USE_HORIZON = "Give a horizon, or a gamma below 1"
 
 
+def _edges(weights: _Matrix) -> _Matrix:
+    """Return the graph of the positive weights, with the 32-bit indices that older SciPy needs."""
+    graph = sparse.csr_matrix(weights > 0)
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    return graph
+
+
 def _moves_from(graph: _Matrix, sources: _Array) -> _Array:
     """Return the fewest moves from any of the `sources`, a mask, to each node."""
     if not sources.any():
         return np.full(len(sources), np.inf)
-    graph = sparse.csr_matrix(graph > 0)
-    return csgraph.dijkstra(graph, indices=np.flatnonzero(sources), unweighted=True, min_only=True)
+    origins = np.flatnonzero(sources)
+    return csgraph.dijkstra(_edges(graph), indices=origins, unweighted=True, min_only=True)
 
 
 def _end_components(P: _Matrix, allowed: _Array) -> _Array:
@@ -2158,7 +2172,7 @@ def _end_components(P: _Matrix, allowed: _Array) -> _Array:
     state = pair // allowed.shape[1]
     kept = allowed.flatten()
     while True:
-        graph = sparse.csr_matrix(_chain(P, 1.0 * kept.reshape(allowed.shape)) > 0)
+        graph = _edges(_chain(P, 1.0 * kept.reshape(allowed.shape)))
         _, component = csgraph.connected_components(graph, connection="strong")
         leaving = kept[pair] & (component[state] != component[target])
         if not leaving.any():
@@ -2347,7 +2361,7 @@ def communication_parameter(mdp: MDP) -> int:
     _require_communicating(mdp, states)
     graph = _restarting_graph(mdp, states).toarray() > 0
     edges = graph[:-1, :-1] | np.outer(graph[:-1, -1], graph[-1, :-1])
-    distances = csgraph.shortest_path(sparse.csr_matrix(edges), unweighted=True)
+    distances = csgraph.shortest_path(_edges(edges), unweighted=True)
     round_trips = 1 + np.where(edges.T, distances, np.inf).min(1)
     return int(max(distances.max(), round_trips.max()))
 
@@ -3573,7 +3587,7 @@ class _Samples(NamedTuple):
 
     def cells(self) -> _Array:
         """Return a number for each entry's (pair, target), which sorts as they do."""
-        return self.pair * np.int64(len(self.starts) + 1) + self.target
+        return self.pair.astype(np.int64) * (len(self.starts) + 1) + self.target
 
     def keys(self) -> _Array:
         """Give each entry a sort key. NumPy orders complex numbers by their real part first."""
@@ -3627,7 +3641,7 @@ def _tidied(samples: _Samples) -> _Samples:
 def _counted(pair: _Array, target: _Array, reward: _Array, starts: _Array, A: int) -> _Samples:
     """Turn single transitions into samples."""
     S = len(starts)
-    cells = pair * np.int64(S + 1) + target + 1
+    cells = pair.astype(np.int64) * (S + 1) + target + 1
     rewards = np.unique(reward)
     # Sorting whole numbers is many times quicker than sorting entries.
     keys = cells * len(rewards) + np.searchsorted(rewards, reward)
@@ -3761,7 +3775,7 @@ def _chords(n: float, sigma: float, reach: float, cap: float, level: float, line
 
     Fill `lines` with their intercepts and slopes, and return the index of the first stake.
     """
-    best = 2 * math.log2(max(reach + sigma * math.sqrt(n / (2 * level + 8)), 1.0))
+    best = 2 * np.log2(max(reach + sigma * math.sqrt(n / (2 * level + 8)), 1.0))
     first = max(int(best) - 3, 0)
     # The worst law has mass p at the far end of the range, and the rest on the other side.
     p = sigma * sigma / (sigma * sigma + reach * reach)
@@ -3923,7 +3937,7 @@ def _fit_balls(
             repeats[g] += 1
             share[i] = g  # for now its group, which is replaced below by that group's share
         k = first[z + 1] - first[z]
-        highest = min(int(math.log2(max(n * min(k, 64) / 4, 1.0)) / 2), 3 if k == 1 else 21)
+        highest = min(int(np.log2(max(n * min(k, 64) / 4, 1.0)) / 2), 3 if k == 1 else 21)
         lowest = max(highest - _N_PRIORS + 1, -2)
         for j in range(lowest, highest + 1):
             tangents[j - lowest] = _tangent(n, k, j, counts[:groups], repeats, weights[j - lowest])
@@ -6542,7 +6556,7 @@ def _reset_evidence(streams: _Streams, after: _Array) -> int:
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
     (rows,) = np.nonzero((~streams.truncated & (known | streams.terminated))[:200_000])
     following = np.roll(streams.state, -1) if streams.following is None else streams.following
-    pair = (streams.state * np.int64(streams.action.max() + 1) + streams.action)[rows]
+    pair = (streams.state.astype(np.int64) * (streams.action.max() + 1) + streams.action)[rows]
     after = after[rows]
     if not after.any():
         return 0
@@ -6778,7 +6792,9 @@ def _actions_taken(log: _Log, kept: _Array, labels: _Labels) -> dict[Any, list[A
     )
     n_actions = len(log.actions.values)
     taken: dict[Any, list[Any]] = {}
-    for pair in np.unique(log.states.codes[kept] * np.int64(n_actions) + log.actions.codes[kept]):
+    for pair in np.unique(
+        log.states.codes[kept].astype(np.int64) * n_actions + log.actions.codes[kept]
+    ):
         state, action = divmod(pair, n_actions)
         taken.setdefault(log.states.values[state], []).append(log.actions.values[action])
     return taken
@@ -6868,7 +6884,7 @@ def _require_in_sequence(state: _Array, action: _Array, done: _Array, width: int
     if len(rows) < 200 or not others:
         return
     rows = np.random.default_rng(0).choice(rows, min(len(rows), 2000), replace=False)
-    pair = state[rows] * np.int64(action.max() + 1) + action[rows]
+    pair = state[rows].astype(np.int64) * (action.max() + 1) + action[rows]
     order = np.argsort(pair, kind="stable")
     twins = ~_run_starts(pair[order])[1:]
     first, second = rows[order][:-1][twins], rows[order][1:][twins]
@@ -6910,7 +6926,7 @@ def _warn_of_time_limit(streams: _Streams, first: _Array, steps: _Array) -> None
     rows = np.flatnonzero(steps[:200_000])
     age = _ages((first | ~streams.joined)[:200_000])[rows]
     ended, last = streams.terminated[rows], age == age.max(initial=0)
-    pairs = streams.state[rows] * np.int64(streams.action.max() + 1) + streams.action[rows]
+    pairs = streams.state[rows].astype(np.int64) * (streams.action.max() + 1) + streams.action[rows]
     _, pair = np.unique(pairs, return_inverse=True)
     goes_on = _sums(pair[~last], 0.5 - ended[~last], len(rows)) > 0
     if ended[last].all() and np.count_nonzero(goes_on[pair[last]]) >= 30:
