@@ -1495,7 +1495,10 @@ def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
         outcomes = outcomes.plus(_Outcomes(stranded * A, stranded, ones, paid, ones > 0))
     if (np.diff(outcomes.pair) < 0).any():
         outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
-    totals = _sums(outcomes.pair, outcomes.probability, S * A)
+    totals = np.zeros(S * A)
+    heads = np.flatnonzero(_run_starts(outcomes.pair))
+    # This sums pairwise, so that long rows are left within the ten epsilons that others allow.
+    totals[outcomes.pair[heads]] = np.add.reduceat(outcomes.probability, heads)
     wrong = allowed & ~_sum_to_one(totals)
     if wrong.any():
         by_column = _sums(outcomes.pair % A * S + outcomes.state, outcomes.probability, A * S)
@@ -3626,15 +3629,14 @@ def _by_target(samples: _Samples) -> _Samples:
     return _combined(samples, _run_starts(samples.cells()))
 
 
-def _tidied(samples: _Samples) -> _Samples:
-    """Sort entries, add up equal ones, and pool the pairs that have too many rewards."""
-    samples = samples.take(np.argsort(samples.keys(), kind="stable"))
-    samples = _combined(samples, _run_starts(samples.cells()) | _run_starts(samples.reward))
-    cells = samples.cells()
-    pooled = samples.pooled.copy()
+def _pooled(samples: _Samples) -> _Samples:
+    """Pool the pairs that are marked so, or have too many rewards, in sorted entries."""
+    cells, pooled = samples.cells(), samples.pooled.copy()
     # Cells are sorted, so one has too many rewards if it recurs `_MAX_REWARDS` entries later.
     crowded = cells[_MAX_REWARDS:] == cells[:-_MAX_REWARDS]
     pooled[samples.pair[_MAX_REWARDS:][crowded]] = True
+    if not pooled.any():
+        return samples
     return _combined(samples._replace(pooled=pooled), _run_starts(cells) | ~pooled[samples.pair])
 
 
@@ -3643,8 +3645,9 @@ def _counted(pair: _Array, target: _Array, reward: _Array, starts: _Array, A: in
     S = len(starts)
     cells = pair.astype(np.int64) * (S + 1) + target + 1
     rewards = np.unique(reward)
-    # Sorting whole numbers is many times quicker than sorting entries.
-    keys = cells * len(rewards) + np.searchsorted(rewards, reward)
+    few = len(rewards) < 1000  # then bisection stays in the processor's cache
+    ranks = rewards.searchsorted(reward) if few else np.unique(reward, return_inverse=True)[1]
+    keys = cells * len(rewards) + ranks  # whole numbers sort many times quicker than entries
     keys, count = np.unique(keys, return_counts=True)
     cells, ranks = np.divmod(keys, max(len(rewards), 1))
     pair, target = (index.astype(np.int32) for index in np.divmod(cells, S + 1))
@@ -3657,22 +3660,35 @@ def _counted(pair: _Array, target: _Array, reward: _Array, starts: _Array, A: in
         pooled=np.zeros(S * A, bool),
         starts=starts,
     )
-    return _tidied(entries)
+    return _pooled(entries)
 
 
 def _merged(old: _Samples, new: _Samples) -> _Samples:
     """Return the samples of both. `new` need not be pooled, but must have no entry twice."""
     starts, pooled = old.starts + new.starts, old.pooled | new.pooled
-    if len(old.pair) and not np.count_nonzero(pooled):
-        keys, new_keys = old.keys(), new.keys()
-        alike = len(keys) == len(new_keys)  # then they are the same, or else one is new
-        places = np.arange(len(keys)) if alike else keys.searchsorted(new_keys)
-        if (keys.take(places, mode="clip") == new_keys).all():  # as usual, no outcome is new
-            count = old.count.copy()
-            count[places] += new.count
-            return _Samples(old.pair, old.target, old.reward, count, old.scatter, pooled, starts)
-    both = _Samples(*map(np.concatenate, zip(old, new, strict=True)))
-    return _tidied(both._replace(pooled=pooled, starts=starts))
+    keys = new.keys()
+    places, found = _places(old.keys(), keys)
+    count, scatter = old.count.copy(), old.scatter
+    count[places[found]] += new.count[found]
+    if new.pooled.any():
+        scatter = scatter + _sums(places[found], new.scatter[found], len(scatter))
+    old = old._replace(count=count, scatter=scatter, pooled=pooled, starts=starts)
+    if found.all() and not new.pooled.any():  # as usual, no outcome is new
+        return old
+    fresh = np.flatnonzero(~found)[keys[~found].argsort(kind="stable")]
+    order = np.concatenate([places[fresh] - 0.5, np.arange(len(count))]).argsort(kind="stable")
+    both = _Samples(*map(np.concatenate, zip(new.take(fresh), old, strict=True))).take(order)
+    return _pooled(both._replace(pooled=pooled, starts=starts))
+
+
+def _places(keys: _Array, sought: _Array) -> tuple[_Array, _Array]:
+    """Return where each sought key belongs among sorted keys, and whether it is there."""
+    if len(keys) == len(sought) and (keys == sought).all():
+        return np.arange(len(keys)), np.ones(len(keys), bool)
+    places = keys.searchsorted(sought)
+    if not len(keys):
+        return places, np.zeros(len(sought), bool)
+    return places, keys.take(places, mode="clip") == sought
 
 
 class _Estimate(NamedTuple):
@@ -5400,6 +5416,14 @@ class _Course(NamedTuple):
     done: bool = False
 
 
+class _Proven(NamedTuple):
+    """A verdict, and what it came from."""
+
+    problem: _Problem
+    samples: _Samples
+    verdict: _Verdict
+
+
 _RESET, _UNKNOWN = -1, -2  # what can stand in for the state that continues a trajectory
 _MAX_PENDING = 2**16
 
@@ -5426,6 +5450,7 @@ class _Learner:
         self.pending: list[tuple[int, int, float, int, bool]] = []  # see `record`
         self.expected = _UNKNOWN  # the state that continues the trajectory
         self.history: list[_Check] = []
+        self.proven: _Proven | None = None
         self.uniform = self.as_policy(1.0 * problem.available)
         self.course = _Course(
             guess=np.zeros(S, np.int64),
@@ -5484,11 +5509,19 @@ class _Learner:
         steps = self.steps + int(new.count.sum())
         vars(self).update(samples=_merged(self.all_samples(), new), counted=steps, pending=[])
 
+    def verdict(self, samples: _Samples) -> _Verdict:
+        """Apply the rule. A stop is kept, since the result will ask for it again."""
+        if self.proven and self.proven.samples is samples and self.proven.problem is self.problem:
+            return self.proven.verdict
+        verdict = self.rule.prove(self.problem, samples, self.course.guess)
+        self.proven = _Proven(self.problem, samples, verdict) if verdict.stop else None
+        return verdict
+
     def update(self) -> None:
         """Check the stopping rule, and choose the next block's length and policy."""
         vars(self).update(samples=self.all_samples(), counted=self.steps, pending=[])
         problem, samples, course, t = self.problem, self.samples, self.course, self.counted
-        verdict = self.rule.prove(problem, samples, course.guess)
+        verdict = self.verdict(samples)
         self.history = _logged(self.history, t, verdict)
         if (tried := int(np.count_nonzero(verdict.visits))) > course.tried:
             course = course._replace(tried=tried, discovered=t)
@@ -5562,7 +5595,7 @@ class _Findings:
     def __init__(self, learner: _Learner) -> None:
         self.problem, self.rule = learner.problem, learner.rule
         self.samples, self.steps = learner.all_samples(), learner.steps
-        verdict = self.rule.prove(self.problem, self.samples, learner.course.guess)
+        verdict = learner.verdict(self.samples)
         self.stop = bool(verdict.stop)
         self.progress = verdict.statistic / verdict.threshold
         self.visits = verdict.visits
@@ -6252,9 +6285,7 @@ def _declared_outcomes(mdp: MDP, codebook: _Codebook) -> _Samples:
         scatter=np.zeros(len(outcomes.pair)),
     )
     law = law.take(np.argsort(law.keys(), kind="stable"))
-    if mdp.bernoulli:
-        return _by_target(law)
-    return _combined(law, _run_starts(law.cells()) | _run_starts(law.reward))
+    return _by_target(law) if mdp.bernoulli else law
 
 
 class _Simulator:
@@ -6262,7 +6293,9 @@ class _Simulator:
 
     def __init__(self, mdp: MDP, codebook: _Codebook, learner: _Learner, engine: str) -> None:
         self.learner, self.engine, self.rng = learner, engine, learner.rng
-        self.law = law = _declared_outcomes(mdp, codebook)
+        law = _declared_outcomes(mdp, codebook)
+        law = law._replace(reward=codebook.scaled(law.reward))  # which can make two rewards equal
+        self.law = law = _combined(law, _run_starts(law.cells()) | _run_starts(law.reward))
         n_rows = len(law.starts)
         start = _start_law(mdp)[codebook.declared]
         self.first_states = np.flatnonzero(start)
@@ -6270,12 +6303,12 @@ class _Simulator:
         source = np.append(law.pair // mdp.n_actions, np.full(len(self.start), n_rows))
         following = np.append(np.where(law.target == _END, n_rows, law.target), self.first_states)
         self.walker = _Walker(source, following, mdp.horizon, self.rng)
-        self.entries = law._replace(reward=codebook.scaled(law.reward), scatter=0 * law.scatter)
+        self.entries = law._replace(scatter=np.zeros(len(law.pair)))
         self.chance = None
         if mdp.bernoulli:  # each outcome has two entries, for the two ends of the range
-            low, high = mdp.reward_range
+            low, high = learner.problem.rewards
             self.chance = np.clip((law.reward - low) / (high - low), 0, 1)
-            ends = np.tile(codebook.scaled(np.array([low, high])), len(law.pair))
+            ends = np.tile([low, high], len(law.pair))
             doubled = self.entries.take(np.repeat(np.arange(len(law.pair)), 2))
             self.entries = doubled._replace(reward=ends)
 
@@ -7390,7 +7423,7 @@ class Result:
         """
         import matplotlib.pyplot as plt
 
-        _, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+        _, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
         t, statistic, threshold, _ = self.history
         marker = "o" if len(t) == 1 else ""
         axes[0].plot(
@@ -7414,9 +7447,8 @@ class Result:
             axes.plot(t, np.where(shares > 0, shares, np.nan), linewidth=1, marker=marker, **style)
         axes.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
         if len(order):
-            axes.legend(
-                title="(state, action)", fontsize="x-small", title_fontsize="small", ncols=2
-            )
+            beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+            axes.legend(title="(state, action)", fontsize="small", title_fontsize="small", **beside)
 
     def _plot_intervals(self, axes: Any) -> None:
         codebook = self._codebook
@@ -7425,6 +7457,8 @@ class Result:
             table, shown = self.table(), self._busiest(20)
             labels = [_plot_label(str(state)) for state in self.states[shown]]
             axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
+            for end in "low", "high":  # so that a narrow interval shows
+                axes.plot(table[end][shown], "_", color="C0", markersize=12)
             axes.set_xticks(range(len(shown)), labels, rotation=90 * (len("".join(labels)) > 40))
             axes.set(title="Interval on V*", xlabel="state")
             return

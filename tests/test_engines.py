@@ -234,3 +234,10 @@ def test_a_model_takes_as_many_steps_as_its_live_environment():
     agent = mdpnas.run(mdp, 1e-300, rule="bernstein", update_every=10**8, seed=0).agent
     law = {(a, False, r): p for a in (0, 1) for p, _, r, _ in Lottery().P[0][a]}
     assert rewards_seen(agent) == pytest.approx(law, rel=0.02)
+
+
+def test_rewards_that_scaling_makes_equal_lose_no_sample():
+    rows = [(0, 0, 0, 0.5, 0.3), (0, 0, 0, 0.5, 0.1 + 0.2), (0, 1, 0, 1, -1000)]
+    mdp = mdpnas.MDP.from_transitions(*zip(*rows, strict=True), gamma=0.99)
+    result = mdpnas.run(mdp, rule="bernstein", update_every=10, max_steps=30, seed=0)
+    assert result.visits.sum() == result.steps == 30

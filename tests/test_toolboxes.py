@@ -252,3 +252,8 @@ def test_quantecon_indices_of_one_byte():
     actions = np.arange(256).astype(np.uint8)
     ddp = DiscreteDP(1.0 * actions, np.ones((256, 1)), 0.5, 0 * actions, actions)
     assert policy_iteration(MDP.from_quantecon(ddp)).policy.tolist() == [255]
+
+
+def test_long_rows_still_sum_to_1_as_pymdptoolbox_requires():
+    P = mdpnas.random_mdp(1000, 2, seed=0).P
+    assert abs(P.sum(2) - 1).max() <= 10 * np.spacing(1.0)
