@@ -1460,10 +1460,7 @@ def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Ar
     """Find the states in which no action is ever taken: entering ends, and nothing starts there."""
     if ending is None or ending.ndim == 3:
         return np.zeros(S, bool)
-    terminal = ending == 1
-    if start is not None:
-        return terminal & (start == 0)
-    return terminal & ~terminal.all()  # if every step ends an episode, each state is a start
+    return _final_states(ending, S) if start is None else (ending == 1) & (start == 0)
 
 
 def _final_states(ending: _Array | None, S: int) -> _Array:
@@ -1471,7 +1468,7 @@ def _final_states(ending: _Array | None, S: int) -> _Array:
     if ending is None:
         return np.zeros(S, bool)
     final = (ending.reshape(-1, S) == 1).all(0)
-    return final & ~final.all()
+    return final & ~final.all()  # if every step ends an episode, each state is a start
 
 
 def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
@@ -4743,8 +4740,7 @@ def _bernstein_test(
     values_low, q_low = below.bound()
     values_high, q_high = above.bound()
     values = Interval(values_low, values_high)
-    q = Interval(q_low, q_high)
-    q = Interval(*(np.where(problem.available, end, -np.inf) for end in q))
+    q = Interval(*(np.where(problem.available, end, -np.inf) for end in (q_low, q_high)))
     policies = [_greedy(problem, q)]
 
     first_values = Interval(values.low[0], values.high[0])
@@ -6542,6 +6538,11 @@ def _streams(log: _Log) -> _Streams:
     )
 
 
+def _pair_codes(state: _Array, action: _Array) -> _Array:
+    """Give each row a number that only the rows of the same state and action share."""
+    return state.astype(np.int64) * (action.max(initial=0) + 1) + action
+
+
 def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
     """Shortlist, by a few rows, the numbers of environments that may be taking turns."""
     strides = np.arange(2, min(len(done) // 2, _MAX_ENVIRONMENTS) + 1)
@@ -6589,7 +6590,7 @@ def _reset_evidence(streams: _Streams, after: _Array) -> int:
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
     (rows,) = np.nonzero((~streams.truncated & (known | streams.terminated))[:200_000])
     following = np.roll(streams.state, -1) if streams.following is None else streams.following
-    pair = (streams.state.astype(np.int64) * (streams.action.max() + 1) + streams.action)[rows]
+    pair = _pair_codes(streams.state[rows], streams.action[rows])
     after = after[rows]
     if not after.any():
         return 0
@@ -6917,7 +6918,7 @@ def _require_in_sequence(state: _Array, action: _Array, done: _Array, width: int
     if len(rows) < 200 or not others:
         return
     rows = np.random.default_rng(0).choice(rows, min(len(rows), 2000), replace=False)
-    pair = state[rows].astype(np.int64) * (action.max() + 1) + action[rows]
+    pair = _pair_codes(state[rows], action[rows])
     order = np.argsort(pair, kind="stable")
     twins = ~_run_starts(pair[order])[1:]
     first, second = rows[order][:-1][twins], rows[order][1:][twins]
@@ -6959,7 +6960,7 @@ def _warn_of_time_limit(streams: _Streams, first: _Array, steps: _Array) -> None
     rows = np.flatnonzero(steps[:200_000])
     age = _ages((first | ~streams.joined)[:200_000])[rows]
     ended, last = streams.terminated[rows], age == age.max(initial=0)
-    pairs = streams.state[rows].astype(np.int64) * (streams.action.max() + 1) + streams.action[rows]
+    pairs = _pair_codes(streams.state[rows], streams.action[rows])
     _, pair = np.unique(pairs, return_inverse=True)
     goes_on = _sums(pair[~last], 0.5 - ended[~last], len(rows)) > 0
     if ended[last].all() and np.count_nonzero(goes_on[pair[last]]) >= 30:

@@ -53,6 +53,18 @@ def same(first, second):
     )
 
 
+def assert_damage_is_refused(fixture, path, stride, bits):
+    """Cut a saved agent short, and flip `bits` of one byte, at every `stride`-th place."""
+    data, original = fixture.read_bytes(), mdpnas.Agent.load(fixture).result()
+    for place in range(0, len(data), stride):
+        for damaged in data[:place], data[:place] + bytes([data[place] ^ bits]) + data[place + 1 :]:
+            path.write_bytes(damaged)
+            try:
+                assert same(mdpnas.Agent.load(path).result(), original)  # a byte that holds nothing
+            except ValueError as error:
+                assert "damaged" in str(error)
+
+
 class Space:
     def __init__(self, n, start=0):
         self.n, self.start = n, start

@@ -14,7 +14,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import ROOT, same
+from support import ROOT, assert_damage_is_refused, same
 
 from mdpnas import MDP, Agent, certify, resume, run
 
@@ -208,15 +208,7 @@ def test_every_member_is_needed(tmp_path):
 
 
 def test_damaged_bytes_never_load_as_something_else(tmp_path):
-    data, path = fixture("pooled").read_bytes(), tmp_path / "agent.npz"
-    original = Agent.load(fixture("pooled")).result()
-    for place in range(0, len(data), 53):
-        for damaged in data[:place], data[:place] + bytes([data[place] ^ 4]) + data[place + 1 :]:
-            path.write_bytes(damaged)
-            try:
-                assert same(Agent.load(path).result(), original)  # a byte that holds nothing
-            except ValueError as error:
-                assert "damaged" in str(error)
+    assert_damage_is_refused(fixture("pooled"), tmp_path / "agent.npz", stride=53, bits=4)
 
 
 @pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from support import ROOT, same
+from support import ROOT, assert_damage_is_refused, same
 
 import mdpnas
 from mdpnas import Agent
@@ -88,14 +88,7 @@ def test_wrong_contents(tmp_path, change):
 
 
 def test_damaged_bytes_never_load_as_something_else(tmp_path):
-    data, path, original = FIXTURE.read_bytes(), tmp_path / "a.npz", Agent.load(FIXTURE).result()
-    for place in range(0, len(data), 29):
-        for damaged in data[:place], data[:place] + bytes([data[place] ^ 0x55]) + data[place + 1 :]:
-            path.write_bytes(damaged)
-            try:
-                assert same(Agent.load(path).result(), original)  # a byte that holds nothing
-            except ValueError as error:
-                assert "damaged" in str(error)
+    assert_damage_is_refused(FIXTURE, tmp_path / "a.npz", stride=29, bits=0x55)
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
