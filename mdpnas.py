@@ -6434,7 +6434,7 @@ def _read_log(
     truncated: Any,
     episode: Any,
 ) -> _Log:
-    _require_copies(states, next_states)
+    _require_copies(states, actions, next_states)
     column = _reward_column(rewards)
     shape = column.shape
     log = _Log(
@@ -6883,8 +6883,11 @@ def _array_ids(column: Any) -> _Array:
     return np.zeros(0, np.int64)
 
 
-def _require_copies(states: Any, next_states: Any) -> None:
-    """Refuse a log of observations that were changed in place, an array for each episode."""
+def _require_copies(states: Any, actions: Any, next_states: Any) -> None:
+    """Refuse a log of arrays that were changed in place: one of actions, or one an episode."""
+    taken = _array_ids(actions)
+    if len(taken) > 1 and (taken == taken[0]).all():
+        raise ValueError("every entry of actions is the same array: keep a copy of each")
     here, there = _array_ids(states), _array_ids(next_states)
     for name, ids in ("states", here), ("next_states", there):
         n_runs = np.count_nonzero(_run_starts(ids))

@@ -528,3 +528,9 @@ def test_episodes_of_one_row_keep_their_next_states():
     s = np.repeat([0, 1], [300, 700])
     result = certify(s, 0 * s, s, 0 * s + 1, episode=np.arange(1000), gamma=0.5)
     assert result.visits.tolist() == [[300], [700]]
+
+
+def test_one_buffer_of_actions_changed_in_place_is_refused():
+    states = np.zeros((4, 2), int)
+    with pytest.raises(ValueError, match="every entry of actions is the same array"):
+        certify(states, [np.array([0, 1])] * 4, states, states, autoreset="disabled", gamma=0.5)
