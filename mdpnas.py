@@ -4363,21 +4363,23 @@ class _Multinomial:
         self.first, self.keys = first, keys[first]
         rank = np.arange(len(keys), dtype=np.int32)
         rank -= np.maximum.accumulate(rank * first)
-        self.halves = []  # the heads of each left and right half, the smallest halves first
-        for level in range(int(rank.max()).bit_length()):
-            right = np.flatnonzero(rank % (2 << level) == 1 << level)
-            self.halves.append((right - (1 << level), right))
+        # The length of each left half, and where the right halves begin; the smallest come first.
+        lengths = [1 << level for level in range(int(rank.max()).bit_length())]
+        self.halves = [(n, np.flatnonzero(rank % (2 * n) == n)) for n in lengths]
 
     def draw(self, rng: np.random.Generator, totals: _Array, weights: _Array) -> _Array:
         """Split the entry of `totals` for each key, in proportion to `weights`."""
         weights, chances = weights.copy(), []
-        for left, right in self.halves:
+        for length, right in self.halves:
+            left = right - length
             weights[left] += weights[right]
             chances.append(_ratio(weights[right], weights[left]))
-        counts = np.zeros(len(weights), np.int64)
+        del weights  # to make room for the counts
+        counts = np.zeros(len(self.first), np.int64)
         counts[self.first] = totals.ravel()[self.keys]
-        for (left, right), chance in zip(self.halves[::-1], chances[::-1], strict=True):
-            counts[right] = _binomial(rng, counts[left], chance)
+        for length, right in reversed(self.halves):
+            left = right - length
+            counts[right] = _binomial(rng, counts[left], chances.pop())
             counts[left] -= counts[right]
         return counts
 
@@ -4418,7 +4420,7 @@ class _Walker:
     def __init__(
         self, source: _Array, following: _Array, horizon: int | None, rng: np.random.Generator
     ) -> None:
-        self.source, self.following, self.horizon, self.rng = source, following, horizon, rng
+        self.following, self.horizon, self.rng = following, horizon, rng
         self.restart = int(source[-1])
         self.size = self.restart + 1
         self.first = source.searchsorted(np.arange(self.size + 1))
@@ -4468,9 +4470,15 @@ class _Walker:
             moves += batch
             taken = moves - int(hits[-2 * width :].sum())
         self.position[0] = node
+        del words  # to make room for the counts
         counts = np.zeros(len(weights), np.int32)
         np.add.at(counts, cells.ravel(), hits)  # bincount would copy both, at twice the size
         return counts.astype(np.int64)
+
+    @property
+    def source(self) -> _Array:
+        """The node that each edge leaves."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.first))
 
     @cached_property
     def by_node(self) -> _Multinomial:
@@ -5720,6 +5728,12 @@ def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
 # ======================================================================================
 
 
+def _shared(new: _Matrix, held: _Array) -> _Matrix:
+    """Return `new`, in the memory of an array that is `held` anyway if their entries agree."""
+    alike = isinstance(new, np.ndarray) and new.dtype == held.dtype
+    return held.reshape(new.shape) if alike and np.array_equal(new.ravel(), held) else new
+
+
 class _Outcomes(NamedTuple):
     """What can follow each pair, an entry an outcome. The pair (s, a) has the index s * A + a."""
 
@@ -5917,7 +5931,8 @@ class MDP(_Settings):
         onward = ~ends & ~self._terminal[pair // A]
         P = _matrix(pair[onward], state[onward], probability[onward], (S * A, S))
         R = np.where(self.available, np.where(self._terminal[:, None], 0, self.R), -np.inf)
-        return _Dynamics(P, R, _sums(pair[~onward], probability[~onward], S * A))
+        ending = _sums(pair[~onward], probability[~onward], S * A)
+        return _Dynamics(_shared(P, probability), R, ending)
 
     @classmethod
     def from_transitions(
@@ -7521,7 +7536,12 @@ def _model_source(
     if mdp.bernoulli:
         low, high = learner.problem.rewards
         law = law._replace(reward=np.clip((law.reward - low) / (high - low), 0, 1))
-    law = law._replace(scatter=np.broadcast_to(0.0, len(law.pair)))
+    law = law._replace(
+        pair=_shared(law.pair, outcomes.pair),
+        target=_shared(law.target, outcomes.state),
+        reward=_shared(law.reward, outcomes.reward),
+        scatter=np.broadcast_to(0.0, len(law.pair)),
+    )
     return _ModelSource(learner, law, mdp.bernoulli, engine)
 
 
