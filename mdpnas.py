@@ -5638,6 +5638,22 @@ def _read_start(start: Any, states: _Names) -> _Array:
     return _distributions("start", law)
 
 
+def _first_states(start: Any) -> Any:
+    """Return the states that a start names, where there is no list of states to read it by."""
+    if hasattr(start, "items"):
+        return [state for state, _ in start.items()]
+    if not np.iterable(start) or isinstance(start, str | bytes | tuple | frozenset):
+        return [start]
+    if isinstance(start, Set | range):
+        return set(start)
+    if any(isinstance(_plain(entry), int | float) for entry in start):
+        raise ValueError(
+            f"with no states=, start={_brief(start)} may be one state, several, or probabilities. "
+            "Pass a tuple, a set of states, or a dict from states to probabilities"
+        )
+    return start
+
+
 def _read_objective_start(start: Any, states: _Names) -> _Array:
     """Read a start as probabilities or, if it lists states, as a mask of them."""
     if states.find(start) >= 0 or hasattr(start, "items") or not isinstance(start, Iterable):
@@ -7677,6 +7693,11 @@ class _Caller:
         self.counted = self.names[0] == list(range(len(self.states)))
         compiled = numba.extending.is_jitted(simulate) and not vectorized
         self.compiled = compiled and object not in (self.states.dtype, self.actions.dtype)
+        if self.compiled and self.states.dtype.kind in "iu" and abs(self.states).max() >= 2**53:
+            raise ValueError(  # its next states pass through floats
+                "a compiled simulator's states must be below 2**53. Split them into tuples of "
+                "smaller numbers, or pass a plain or a vectorised function"
+            )
         self.simulate = simulate.py_func if compiled and not self.compiled else simulate
 
     def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
@@ -10596,9 +10617,7 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
     for kind in "state", "action":
         given = settings.pop(f"{kind}s", None)
         if given is None:
-            settings["n_states"] = _Names(
-                kind, start if isinstance(start, Mapping | set | list) else [start], math.inf
-            )
+            settings["n_states"] = _Names(kind, _first_states(start), math.inf)
         else:
             settings[f"n_{kind}s"] = _Names(kind, given) if isinstance(given, Iterable) else given
     if settings["navigation"] == "D":

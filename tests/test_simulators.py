@@ -4,6 +4,7 @@ import itertools
 
 import numba
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 from support import same
@@ -206,6 +207,30 @@ def test_the_start_as_the_objective(start, value, states):
     values = mdpnas.policy_iteration(LADDER).values
     assert result.stopped and result.loss_bound <= 0.1
     assert inside(value(values) if value else values[[0, 2]].min(), result.start_bounds)
+
+
+@pytest.mark.parametrize(
+    ("start", "states", "law"),
+    [
+        (np.int8(2), [2], [1]),
+        ((2, 1), [(2, 1)], [1]),
+        (frozenset("ab"), [frozenset("ab")], [1]),
+        (pd.Series({2: 0.25, 1: 0.75}), [2, 1], [0.25, 0.75]),
+        (range(1, 3), [1, 2], [True, True]),
+        ({1: None, 2: None}.keys(), [1, 2], [True, True]),
+        (["low", "top"], ["low", "top"], [True, True]),
+        (np.array([[0, 1], [1, 0]]), [(0, 1), (1, 0)], [True, True]),
+    ],
+)
+def test_a_start_names_the_first_states(start, states, law):
+    result = learn(lambda s, a, rng: (s, a), states=None, start=start, max_steps=10)
+    assert result.states.tolist() == states and result.agent.start.tolist() == law
+
+
+@pytest.mark.parametrize("start", [[0.3, 0.7], [0.5, 0.5], [1, 0, 0], [2, 1], np.array([2, 1])])
+def test_a_list_of_numbers_names_no_start_by_itself(start):
+    with pytest.raises(ValueError, match="one state, several, or probabilities"):
+        learn(ladder, states=None, start=start)
 
 
 def test_a_state_that_no_trajectory_reaches_is_sampled():
@@ -486,6 +511,16 @@ def test_a_compiled_fault_loses_nothing(action, message):
 
     compiled, plain = until(fragile), until(fragile.py_func)
     assert compiled.steps > 10 and plain.steps > 10 and compiled.visits.sum() == compiled.steps
+
+
+def test_states_that_floats_would_merge():
+    def stay(s, a, rng):
+        return s, 1.0 * (s % 2 == a)
+
+    states = [2**60, 2**60 + 1]
+    assert learn(stay, states=states).policy.tolist() == [0, 1]
+    with pytest.raises(ValueError, match=r"below 2\*\*53"):
+        learn(numba.njit(stay), states=states)
 
 
 @each_form
