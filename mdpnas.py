@@ -57,6 +57,7 @@ import json
 import math
 import multiprocessing
 import os
+import pickle
 import random
 import re
 import signal
@@ -88,6 +89,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numba
 import numpy as np
+from numba import literal_unroll
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse, special
 from scipy.linalg import lapack
@@ -5055,6 +5057,26 @@ def _plain(name: Any) -> Any:
     return name
 
 
+def _like(name: Any, model: Any) -> Any:
+    """Undo `_plain`: give a name the types of `model`, as far as that leaves it equal."""
+    model = model.tolist() if hasattr(model, "tolist") else model
+    if isinstance(name, tuple) and isinstance(model, tuple | list) and len(name) == len(model):
+        return getattr(model, "_make", tuple)(map(_like, name, model))
+    if isinstance(model, int | float | str) and type(model) not in (int, str):
+        with contextlib.suppress(TypeError, ValueError):
+            return typed if (typed := type(model)(name)) == name else name
+    return name
+
+
+_BUILT_IN = {tuple, str, int, float, bool}
+
+
+def _types(name: Any) -> tuple[type, ...]:
+    """List the type of a name, and those of its parts."""
+    parts = map(_types, name) if isinstance(name, tuple) else ()
+    return type(name), *itertools.chain(*parts)
+
+
 def _spelled(name: Any) -> Any:
     """Return the whole number that a text spells, as a CSV file would, or else `name`."""
     if isinstance(name, str) and (digits := re.fullmatch(r"\s*([+-]?[0-9]+)(\.0*)?\s*", name)):
@@ -5118,6 +5140,8 @@ class _Names:
     If they were read off data, `room` is how many there may be in all, perhaps infinitely many.
     """
 
+    given: Sequence[Any] | None = ()  # as a simulator takes them; None if a file lost their class
+
     def __init__(self, kind: str, names: Any, room: float = 0) -> None:
         if isinstance(names, str) or not isinstance(names, Iterable):
             raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
@@ -5170,6 +5194,24 @@ class _Names:
         kinds = {type(name) for name in self.listed}
         small = kinds == {int} and max(map(abs, self.listed)) < 2**63
         return np.array(self.listed) if small or kinds in ({str}, {bool}) else _objects(self.listed)
+
+    def give(self, names: Any) -> None:
+        """Note the types in which a simulator takes some of the names."""
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            raise ValueError(f"{self.kind}s must be a list of names, got {_brief(names)}")
+        given = list(names)
+        for name in given:
+            self.index(f"each of {self.kind}s", name)
+        self.given = given
+
+    def typed(self) -> list[Any]:
+        """List the names in the types in which they were `given`, or else in those of the first."""
+        if not self.given:
+            return list(self.listed)
+        typed = [_like(name, self.given[0]) for name in self.listed]
+        for name in self.given:
+            typed[self.find(name)] = _like(_plain(name), name)
+        return typed
 
     def add(self, name: Any) -> None:
         """Give a new name the next index."""
@@ -5642,16 +5684,18 @@ def _first_states(start: Any) -> Any:
     """Return the states that a start names, where there is no list of states to read it by."""
     if hasattr(start, "items"):
         return [state for state, _ in start.items()]
-    if not np.iterable(start) or isinstance(start, str | bytes | tuple | frozenset):
+    if _is_missing(start):
+        raise ValueError(f"start must be a state, got {_brief(start)}")
+    if not np.iterable(start) or isinstance(start, str | bytes | tuple):
         return [start]
-    if isinstance(start, Set | range):
-        return set(start)
-    if any(isinstance(_plain(entry), int | float) for entry in start):
+    states = {_plain(state): state for state in start}
+    numeric = any(isinstance(state, int | float) for state in states)
+    if isinstance(start, frozenset) or (numeric and not isinstance(start, Set | range)):
         raise ValueError(
             f"with no states=, start={_brief(start)} may be one state, several, or probabilities. "
             "Pass a tuple, a set of states, or a dict from states to probabilities"
         )
-    return start
+    return set(states.values()) if isinstance(start, Set) else list(states.values())
 
 
 def _read_objective_start(start: Any, states: _Names) -> _Array:
@@ -7412,8 +7456,11 @@ class _Codebook:
         slack = abs(self.value_shift) * _ROUNDING / 16
         return Interval(low + self.value_shift - slack, high + self.value_shift + slack)
 
-    def admit(self, argument: str, state: Any) -> int:
-        """Find the row of a state, or return -1 for a new name for which there is room."""
+    def admit(self, argument: str, state: Any, renumber: bool = True) -> int:
+        """Find the row of a state, or return -1 for a new name for which there is room.
+
+        A refusal may advise to `renumber` the states, by arguments that only an agent has.
+        """
         states = self.labels.states
         index, name = states.find(state), _plain(state)
         if index >= 0 and states.listed[index] in self.rows:
@@ -7422,7 +7469,10 @@ class _Codebook:
             if not _is_exact(state):
                 raise ValueError(f"{argument} is {_brief(state)}, but {_INEXACT}")
             return -1
-        advice = _numbering_advice(states, [name], "states")
+        advice = _numbering_advice(states, [name], "states") * renumber
+        for near in states if isinstance(name, float) else ():
+            if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
+                advice = f". That differs from the state {near} by rounding: round both"
         raise ValueError(
             f"{argument} must be among the declared states, got {_brief(state)}{advice}"
         )
@@ -7651,6 +7701,26 @@ class _Simulator(NamedTuple):
 _Columns = tuple[Sequence[Any], BaseException | None]  # of outcomes, and what ended them early
 
 
+def _put(column: _Array, i: int, value: Any) -> None:
+    """Set ``column[i]`` in a kernel, even to a tuple whose parts differ in type."""
+
+
+@numba.extending.overload(_put)
+def _put_by_type(column, i, value):  # type: ignore[no-untyped-def]  # Numba compares annotations
+    def whole(column, i, value):  # type: ignore[no-untyped-def]
+        column[i] = value
+
+    def by_parts(column, i, value):  # type: ignore[no-untyped-def]
+        if len(value) != column.shape[1]:
+            raise ValueError("next_state must be a tuple as long as the states")
+        j = 0
+        for part in literal_unroll(value):
+            column[i, j] = part
+            j += 1  # noqa: SIM113
+
+    return by_parts if isinstance(value, numba.types.BaseTuple) and column.ndim == 2 else whole
+
+
 @partial(_kernel, cached=False)  # it is compiled for each function
 def _call_compiled(
     simulate: Any,
@@ -7667,19 +7737,26 @@ def _call_compiled(
         state, action = states[pairs[run] // len(actions)], actions[pairs[run] % len(actions)]
         for _ in range(counts[run]):
             outcome = simulate(state, action, rng)
-            next_states[i], rewards[i], flags[i] = (outcome + (False,))[:3]  # noqa: RUF005
+            following, rewards[i], flags[i] = (outcome + (False,))[:3]  # noqa: RUF005
+            _put(next_states, i, following)
             i += 1
             done[0], done[1] = i, len(outcome)
 
 
 def _as_arguments(names: list[Any]) -> _Array:
     """Make an array of names, with a row for each if they are tuples of numbers."""
-    if len({isinstance(name, str) for name in names}) == 1:
-        with contextlib.suppress(ValueError):
-            array = np.array(names)
-            if array.dtype.kind in "biuf" or (array.ndim == 1 and array.dtype.kind == "U"):
-                return array
+    with contextlib.suppress(ValueError):
+        array = np.array(names)
+        fits = array.dtype.kind in "biuf" or (array.ndim == 1 and array.dtype.kind == "U")
+        if fits and _plain(array) == _plain(names):  # NumPy may round a name, or respell it
+            return array
     return _objects(names)
+
+
+def _compiles(array: _Array, types: set[tuple[type, ...]]) -> bool:
+    """Say whether a compiled loop can take names: text, numbers, or flat tuples of numbers."""
+    plain = all(x in _BUILT_IN or issubclass(x, tuple) for x in itertools.chain(*types))
+    return plain and array.dtype != object and array.ndim <= 2
 
 
 class _Caller:
@@ -7687,31 +7764,47 @@ class _Caller:
 
     def __init__(self, simulate: Any, vectorized: bool, codebook: _Codebook) -> None:
         self.codebook, self.vectorized = codebook, vectorized
-        states, actions = codebook.labels
-        self.names = [states.listed[index] for index in codebook.declared], list(actions.listed)
-        self.states, self.actions = map(_as_arguments, self.names)
+        for names in codebook.labels:
+            if names.given is None:
+                raise ValueError(
+                    f"the {names.kind}s had a class of their own, which a file does not keep. "
+                    f"Pass {names.kind}s=[...] to resume"
+                )
+        states, actions = (names.typed() for names in codebook.labels)
+        self.names = [states[index] for index in codebook.declared], actions
+        self.states, self.actions = arrays = [*map(_as_arguments, self.names)]
         self.counted = self.names[0] == list(range(len(self.states)))
+        self.types = [set(map(_types, names)) for names in self.names]
         compiled = numba.extending.is_jitted(simulate) and not vectorized
-        self.compiled = compiled and object not in (self.states.dtype, self.actions.dtype)
+        self.compiled = compiled and all(map(_compiles, arrays, self.types))
+        self.simulate = simulate.py_func if compiled and not self.compiled else simulate
         if self.compiled and self.states.dtype.kind in "iu" and abs(self.states).max() >= 2**53:
             raise ValueError(  # its next states pass through floats
                 "a compiled simulator's states must be below 2**53. Split them into tuples of "
                 "smaller numbers, or pass a plain or a vectorised function"
             )
-        self.simulate = simulate.py_func if compiled and not self.compiled else simulate
+        for array, types in zip(arrays, self.types, strict=True):
+            if vectorized and array.dtype.kind in "iuf" and any(bool in x for x in types):
+                raise ValueError(
+                    "an array has one type, so True would arrive as 1, which ~ does not negate. "
+                    "With vectorized=True, declare flags beside numbers as 0 and 1"
+                )
 
     def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
         """Sample each of the `pairs` as often as `counts` says, up to any exception."""
         if not self.vectorized:
             return (self.call_compiled if self.compiled else self.call_plain)(pairs, counts, rng)
-        state, action = np.divmod(pairs, len(self.actions))
+        (state, action), n = np.divmod(pairs, len(self.actions)), counts.sum()
         arrays = self.states[state].repeat(counts, 0), self.actions[action].repeat(counts, 0)
         try:
             following, *others = self.whole(self.simulate(*arrays, rng), pairs[0])
+            for column in following, *others:
+                if isinstance(column, np.ndarray) and column.shape[:1] not in ((), (n,)):
+                    raise ValueError(
+                        f"given {n} states, simulate returned the shape {column.shape}"
+                    )
             if isinstance(following, tuple) and self.states.shape[1:] == (len(following),):
-                following = np.column_stack(
-                    [_cells("next_state", x, (counts.sum(),)) for x in following]
-                )
+                following = np.column_stack([_cells("next_state", x, (n,)) for x in following])
         except BaseException as error:
             return ([], []), error
         return (following, *others), None
@@ -7745,9 +7838,11 @@ class _Caller:
         kind = f"U{self.states.itemsize + 100}" if self.states.dtype.kind == "U" else float
         n, done = counts.sum(), np.zeros(2, int)
         columns = np.empty((n, *self.states.shape[1:]), kind), np.empty(n), np.empty(n)
-        states, actions = [
-            x if x.ndim == 1 else numba.typed.List(map(tuple, x.tolist()))
-            for x in (self.states, self.actions)
+        states, actions = [  # a typed list must have tuples of one kind
+            x if x.ndim == 1 else numba.typed.List(names if len(types) == 1 else map(tuple, x))
+            for x, names, types in zip(
+                (self.states, self.actions), self.names, self.types, strict=True
+            )
         ]
         with ThreadPoolExecutor(1) as thread:  # Ctrl-C crashes a call that is passing a generator
             task = thread.submit(
@@ -7826,7 +7921,7 @@ class _Caller:
                 try:
                     codebook.reward(reward)
                     if not (flag and codebook.flag("terminated", flag[0])):
-                        codebook.admit("next_state", _plain(following))
+                        codebook.admit("next_state", _plain(following), renumber=False)
                 except ValueError as wrong:
                     fault = _OutcomeError(f"in {self.show(pair[i])}, {wrong}")
                     return i, [x[:i] for x in cells], fault
@@ -7834,9 +7929,11 @@ class _Caller:
 
 
 class _Watched(np.random.Generator):
-    """A generator that counts its draws of one number, but for those that look like seeds."""
+    """A generator that counts its draws by their size, but for those that look like seeds."""
 
-    singles = 0
+    def __init__(self, bits: np.random.BitGenerator) -> None:
+        super().__init__(bits)
+        self.sizes: Counter[int] = Counter()
 
     def __getattribute__(self, name: str) -> Any:
         method = super().__getattribute__(name)
@@ -7845,17 +7942,40 @@ class _Watched(np.random.Generator):
             drawn = method(*arguments, **options)
             seed = name == "integers" and np.max(drawn, initial=0) > 2**20
             seed |= name in ("spawn", "bytes")
-            self.singles += np.size(drawn) == 1 and not seed and name != "shuffle"
+            self.sizes[np.size(drawn)] += not seed and name != "shuffle"
             return drawn
 
         return watched if callable(method) and not name.startswith("_") else method
 
 
+_COPIES = 67  # each pair is tried a multiple of this, a prime, so a shared draw's size seldom is
+
+
+def _draws_for_no_sample(caller: _Caller, pair: _Array) -> bool:
+    """Say whether a call on empty arrays still draws, where a full one cannot be watched.
+
+    That means from the global generators, or from `rng` in a compiled function.
+    """
+
+    def global_states() -> bytes:
+        return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))  # noqa: NPY002
+
+    compiled = numba.extending.is_jitted(caller.simulate)
+    caller, watched, before = copy.copy(caller), _Watched(np.random.PCG64(0)), global_states()
+    caller.simulate = caller.simulate.py_func if compiled else caller.simulate
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _, error = caller.call(pair, np.zeros(1, int), watched)
+    if isinstance(error, KeyboardInterrupt):  # any other is the function's right
+        raise error
+    return global_states() != before or (compiled and any(watched.sizes.elements()))
+
+
 def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generator) -> None:
     """Refuse a vectorised function whose samples share draws, within a call or between calls."""
     pairs = rng.permutation(pairs)[:64]
-    n_calls, n_copies = 8, 4288 // len(pairs)
-    pair, singles, targets, rewards = np.repeat(pairs, n_copies), set(), [], []
+    n_calls, n_copies = 8, _COPIES * (64 // len(pairs))
+    pair, sizes, targets, rewards = np.repeat(pairs, n_copies), [], [], []
     codes: dict[Any, int] = {}
     for seed in rng.integers(2**63, size=n_calls):
         watched = _Watched(np.random.PCG64(seed))
@@ -7868,22 +7988,26 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
             raise caller.first_fault(columns, pair, wrong)[2] from None
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
         rewards.append(caller.codebook.scaled(reward))
-        singles.add(watched.singles)
+        sizes.append(set(watched.sizes.items()))
     group, target, reward = np.tile(pair, n_calls), np.concatenate(targets), np.concatenate(rewards)
     by_call = np.reshape(rewards, (n_calls, len(pairs), n_copies))
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
     call = np.arange(len(group)) // len(pair)
-    unsized = len(singles) == 1 and min(singles) % n_copies  # a loop would draw for each copy
-    if unsized or _predicts(call, group, target, reward):
-        raise ValueError(
-            "the samples of a batch share a draw, so they are not independent. With "
-            "vectorized=True every draw needs a size, as in rng.poisson(6, size=len(state))"
-        )
-    later = slice(len(pair), None)
-    if _predicts(outcome[: -len(pair)], group[later], target[later], reward[later]):
+    # Sound draws that are the same in every call, however they are cut up, serve all copies alike.
+    fixed = set.intersection(*sizes)
+    unsized = sum(size * times for size, times in fixed if size < len(pair)) % _COPIES
+    shared, later = unsized or _predicts(call, group, target, reward), slice(len(pair), None)
+    if not shared and _predicts(outcome[: -len(pair)], group[later], target[later], reward[later]):
         raise ValueError(
             "batches repeat each other, so their samples are not independent. Do not seed a "
             "generator in the function: draw from the rng that it is given"
+        )
+    # One change of a global state may be another thread's, or a seed that comes from `rng`.
+    if shared or all(_draws_for_no_sample(caller, pairs[:1]) for _ in range(3)):
+        raise ValueError(
+            "the samples of a batch share a draw, so they are not independent. With "
+            "vectorized=True every draw needs a size, as in rng.poisson(6, size=len(state)). "
+            "To seed another generator, draw rng.integers(2**63)"
         )
 
 
@@ -9397,22 +9521,25 @@ def _packed_names(names: _Names) -> dict[str, Any]:
         return {"first": names.first, "size": len(names), "room": names.room}
 
     def storable(name: Any) -> bool:
-        return (
-            all(map(storable, name)) if type(name) is tuple else isinstance(name, str | int | float)
-        )
+        return all(issubclass(kind, tuple | str | int | float) for kind in _types(name))
 
-    listed = list(map(_as_text, names.listed))
+    typed = names.typed()
+    listed = list(map(_as_text, typed))
     for name in itertools.filterfalse(storable, listed):
         raise ValueError(
             f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
             "tuples of those"
         )
-    return {"listed": listed, "room": names.room}
+    built_in = all(_BUILT_IN.issuperset(_types(name)) for name in typed)
+    lost = names.given is None or (names.given and not built_in)
+    return {"listed": listed, "room": names.room} | ({"class_lost": True} if lost else {})
 
 
 def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
     if "listed" in entry:
-        return _Names(kind, entry["listed"], entry["room"])
+        names = _Names(kind, entry["listed"], entry["room"])
+        names.given = None if entry.get("class_lost") else entry["listed"]
+        return names
     return _Names(kind, range(entry["first"], entry["first"] + entry["size"]), entry["room"])
 
 
@@ -10447,6 +10574,8 @@ def resume(
     progress: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
+    states: _NameList = None,
+    actions: _NameList = None,
 ) -> Result:
     """Let an agent go on learning, from a reset, until it stops.
 
@@ -10459,6 +10588,10 @@ def resume(
         The one that the agent's samples came from.
     engine, max_steps, progress, vectorized, executor
         As for `run`. `max_steps` includes the steps already taken.
+    states, actions : sequence, optional
+        The agent's names, in the types that a simulator takes. Give them if the agent comes from
+        a log or your own loop, or from a file and they are enums or named tuples. States that are
+        left out get the type of the first.
 
     Returns
     -------
@@ -10472,6 +10605,9 @@ def resume(
     problem = _posed(problem, agent.horizon, start)
     if not isinstance(problem, _Simulator):
         _require_same_problem(agent, problem)
+    for names, given in zip(agent._codebook.labels, (states, actions), strict=True):
+        if given is not None:
+            names.give(given)
     if agent.done:  # it may have observed more since that check
         agent._learner.conclude(agent.result().stopped)
     return _learn(agent, problem, engine, budget, progress)
@@ -10615,11 +10751,15 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
         advice = ". Given start= and no available=, states may be left out" * ("states" in missing)
         raise ValueError(f"a simulator needs {' and '.join(f'{x}=' for x in missing)}{advice}")
     for kind in "state", "action":
-        given = settings.pop(f"{kind}s", None)
+        given, room = settings.pop(f"{kind}s", None), 0.0
         if given is None:
-            settings["n_states"] = _Names(kind, _first_states(start), math.inf)
+            given, room = _first_states(start), math.inf
+        if isinstance(given, Iterable):
+            given = list(given) if isinstance(given, Iterator) else given
+            settings[f"n_{kind}s"] = names = _Names(kind, given, room)
+            names.give(() if names.numbered else given)
         else:
-            settings[f"n_{kind}s"] = _Names(kind, given) if isinstance(given, Iterable) else given
+            settings[f"n_{kind}s"] = given
     if settings["navigation"] == "D":
         settings["navigation"] = "generative"
     agent = Agent(**settings)

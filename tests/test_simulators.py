@@ -1,6 +1,7 @@
 """Runs on a simulator function: plain, compiled and vectorised."""
 
 import itertools
+import random
 
 import numba
 import numpy as np
@@ -214,11 +215,13 @@ def test_the_start_as_the_objective(start, value, states):
     [
         (np.int8(2), [2], [1]),
         ((2, 1), [(2, 1)], [1]),
-        (frozenset("ab"), [frozenset("ab")], [1]),
+        ({frozenset("ab")}, [frozenset("ab")], [True]),
         (pd.Series({2: 0.25, 1: 0.75}), [2, 1], [0.25, 0.75]),
         (range(1, 3), [1, 2], [True, True]),
         ({1: None, 2: None}.keys(), [1, 2], [True, True]),
-        (["low", "top"], ["low", "top"], [True, True]),
+        (["low", "top", "low"], ["low", "top"], [True, True]),
+        (np.array(["low"]), ["low"], [True]),
+        (pd.Categorical(["top", "low"]), ["top", "low"], [True, True]),
         (np.array([[0, 1], [1, 0]]), [(0, 1), (1, 0)], [True, True]),
     ],
 )
@@ -227,8 +230,10 @@ def test_a_start_names_the_first_states(start, states, law):
     assert result.states.tolist() == states and result.agent.start.tolist() == law
 
 
-@pytest.mark.parametrize("start", [[0.3, 0.7], [0.5, 0.5], [1, 0, 0], [2, 1], np.array([2, 1])])
-def test_a_list_of_numbers_names_no_start_by_itself(start):
+@pytest.mark.parametrize(
+    "start", [[0.3, 0.7], [0.5, 0.5], [1, 0, 0], [2, 1], np.array([2, 1]), frozenset("ab")]
+)
+def test_a_start_that_is_ambiguous_with_no_list(start):
     with pytest.raises(ValueError, match="one state, several, or probabilities"):
         learn(ladder, states=None, start=start)
 
@@ -513,16 +518,6 @@ def test_a_compiled_fault_loses_nothing(action, message):
     assert compiled.steps > 10 and plain.steps > 10 and compiled.visits.sum() == compiled.steps
 
 
-def test_states_that_floats_would_merge():
-    def stay(s, a, rng):
-        return s, 1.0 * (s % 2 == a)
-
-    states = [2**60, 2**60 + 1]
-    assert learn(stay, states=states).policy.tolist() == [0, 1]
-    with pytest.raises(ValueError, match=r"below 2\*\*53"):
-        learn(numba.njit(stay), states=states)
-
-
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
 def test_a_state_left_off_the_list(form, kind):
@@ -570,6 +565,7 @@ def test_what_a_simulator_needs(name):
         ({"states": None, "start": 0, "available": [[0]]}, "states="),
         ({"engine": "leap"}, "needs an MDP"),
         ({"start": 5}, "start"),
+        ({"states": None, "start": np.nan}, "start must be a state"),
         ({"gamma": 1}, "horizon"),
         ({"gamma": 1, "return_range": (0, 5)}, "horizon"),
     ],
@@ -601,6 +597,8 @@ SHARED = {
     "rare": lambda s, rng: own(s, rng) * (rng.random() > 1e-4),
     "rare, with a size if so": lambda s, rng: own(s, rng) if rng.random() > 1e-4 else 0 * s,
     "one for each state": lambda s, rng: rng.random(3)[s],
+    "rare, one for each state": lambda s, rng: own(s, rng) * (rng.random(3) > 1e-4)[s],
+    "rare, beside masks": lambda s, rng: SOUND["rare masks"](s, rng) * (rng.random(3) > 1e-4)[s],
     "integers": lambda s, rng: rng.integers(10) / 10,
     "choice": lambda s, rng: own(s, rng) * rng.choice([0, 1], p=[1e-4, 1 - 1e-4]),
     "scipy": lambda s, rng: scipy.stats.uniform.rvs(random_state=rng),
@@ -617,6 +615,9 @@ SOUND = {
     "rare masks": lambda s, rng: by_mask(own(s, rng) < 2e-4, own(s, rng), rng),
     "loop": lambda s, rng: np.array([rng.random() for _ in s]),
     "rare loop": lambda s, rng: np.array([rng.random() if x < 3e-4 else x for x in own(s, rng)]),
+    "chunks": lambda s, rng: np.concatenate([own(x, rng) for x in np.array_split(s, 5)]),
+    "too many": lambda s, rng: rng.random(len(s) + 5)[5:],
+    "until all are done": lambda s, rng: by_rejection(s, rng),
     "parameters": lambda s, rng: rng.uniform(0 * s, 1),
     "spawned": lambda s, rng: own(s, rng.spawn(1)[0]),
     "seeded from rng": lambda s, rng: own(s, np.random.default_rng(rng.integers(2**32))),
@@ -634,6 +635,44 @@ SOUND = {
 def by_mask(mask, draws, rng):
     draws[mask] = rng.random(mask.sum())
     return draws
+
+
+def by_rejection(s, rng):
+    draws = 2 * own(s, rng)
+    while (over := draws > 1).any():
+        draws[over] = 2 * rng.random(over.sum())
+    return draws
+
+
+@pytest.mark.parametrize("source", [np.random, random])
+def test_a_rare_draw_from_a_global_generator_is_refused(source):
+    simulate = stepping(lambda s, rng: own(s, rng) * (source.random() > 1e-4))
+    with pytest.raises(ValueError, match="share a draw"):
+        learn(simulate, vectorized=True, max_steps=3)
+
+
+@pytest.mark.parametrize("seeded", [False, True])
+def test_sized_global_draws_pass_even_if_an_empty_batch_fails(seeded):
+    def simulate(s, a, rng):
+        if seeded:
+            random.seed(int(rng.integers(2**63)))
+        rewards = [random.random() for _ in s]
+        return scipy.stats.poisson.rvs(1, size=len(s)).clip(0, s.max()), rewards
+
+    assert learn(simulate, vectorized=True, max_steps=3).steps == 3
+
+
+def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
+    def shocks(shared):
+        def simulate(s, a, rng):
+            luck = np.full(len(s), rng.random()) if shared else rng.random(len(s))
+            return s, a * (luck > 1e-4)
+
+        return learn(numba.njit(simulate), vectorized=True, max_steps=3)
+
+    assert shocks(False).steps == 3
+    with pytest.raises(ValueError, match="share a draw"):
+        shocks(True)
 
 
 @pytest.mark.parametrize("name", SHARED)
