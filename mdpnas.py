@@ -5062,6 +5062,8 @@ def _like(name: Any, model: Any) -> Any:
     model = model.tolist() if hasattr(model, "tolist") else model
     if isinstance(name, tuple) and isinstance(model, tuple | list) and len(name) == len(model):
         return getattr(model, "_make", tuple)(map(_like, name, model))
+    if type(model) is int and type(name) is bool:
+        return int(name)
     if isinstance(model, int | float | str) and type(model) not in (int, str):
         with contextlib.suppress(TypeError, ValueError):
             return typed if (typed := type(model)(name)) == name else name
@@ -5196,22 +5198,20 @@ class _Names:
         return np.array(self.listed) if small or kinds in ({str}, {bool}) else _objects(self.listed)
 
     def give(self, names: Any) -> None:
-        """Note the types in which a simulator takes some of the names."""
+        """Note the types in which a simulator takes the names."""
         if isinstance(names, str) or not isinstance(names, Iterable):
             raise ValueError(f"{self.kind}s must be a list of names, got {_brief(names)}")
         given = list(names)
-        for name in given:
-            self.index(f"each of {self.kind}s", name)
+        if missing := set(range(len(self))) - set(map(self.find, given)):
+            raise ValueError(f"{self.kind}s must include the agent's {self.show(min(missing))}")
         self.given = given
 
     def typed(self) -> list[Any]:
         """List the names in the types in which they were `given`, or else in those of the first."""
         if not self.given:
             return list(self.listed)
-        typed = [_like(name, self.given[0]) for name in self.listed]
-        for name in self.given:
-            typed[self.find(name)] = _like(_plain(name), name)
-        return typed
+        own = {self.find(name): _like(_plain(name), name) for name in self.given}
+        return [own[i] if i in own else _like(x, self.given[0]) for i, x in enumerate(self.listed)]
 
     def add(self, name: Any) -> None:
         """Give a new name the next index."""
@@ -5682,11 +5682,12 @@ def _read_start(start: Any, states: _Names) -> _Array:
 
 def _first_states(start: Any) -> Any:
     """Return the states that a start names, where there is no list of states to read it by."""
-    if hasattr(start, "items"):
-        return [state for state, _ in start.items()]
+    if isinstance(start, Mapping) or hasattr(start, "iloc"):
+        return list(start.keys())
     if _is_missing(start):
         raise ValueError(f"start must be a state, got {_brief(start)}")
-    if not np.iterable(start) or isinstance(start, str | bytes | tuple):
+    single = isinstance(start, Hashable) and not isinstance(start, frozenset | range | Iterator)
+    if single or not np.iterable(start):
         return [start]
     states = {_plain(state): state for state in start}
     numeric = any(isinstance(state, int | float) for state in states)
@@ -7753,6 +7754,22 @@ def _as_arguments(names: list[Any]) -> _Array:
     return _objects(names)
 
 
+def _require_array_like(names: list[Any]) -> None:
+    """Refuse names that would silently mean something else in NumPy's arithmetic."""
+    kinds = {kind for name in names for kind in _types(name)}
+    if bool in kinds and _as_arguments(names).dtype.kind in "iuf":
+        raise ValueError(
+            "an array has one type, so True would arrive as 1, which ~ does not negate. "
+            "With vectorized=True, declare flags beside numbers as 0 and 1"
+        )
+    for name in names:
+        if isinstance(name, str) and str(name) != name:
+            raise ValueError(
+                f"NumPy reads {name!r} as the text {str(name)!r}, even in a comparison. "
+                "With vectorized=True, declare and use its value"
+            )
+
+
 def _compiles(array: _Array, types: set[tuple[type, ...]]) -> bool:
     """Say whether a compiled loop can take names: text, numbers, or flat tuples of numbers."""
     plain = all(x in _BUILT_IN or issubclass(x, tuple) for x in itertools.chain(*types))
@@ -7763,37 +7780,42 @@ class _Caller:
     """Calls the user's function, and counts what it returns. Workers get a copy."""
 
     def __init__(self, simulate: Any, vectorized: bool, codebook: _Codebook) -> None:
-        self.codebook, self.vectorized = codebook, vectorized
+        self.simulate, self.codebook, self.vectorized = simulate, codebook, vectorized
         for names in codebook.labels:
             if names.given is None:
                 raise ValueError(
                     f"the {names.kind}s had a class of their own, which a file does not keep. "
-                    f"Pass {names.kind}s=[...] to resume"
+                    f"Pass all the agent's, in that class, as resume(..., {names.kind}s=[...])"
                 )
         states, actions = (names.typed() for names in codebook.labels)
         self.names = [states[index] for index in codebook.declared], actions
         self.states, self.actions = arrays = [*map(_as_arguments, self.names)]
         self.counted = self.names[0] == list(range(len(self.states)))
         self.types = [set(map(_types, names)) for names in self.names]
-        compiled = numba.extending.is_jitted(simulate) and not vectorized
-        self.compiled = compiled and all(map(_compiles, arrays, self.types))
-        self.simulate = simulate.py_func if compiled and not self.compiled else simulate
+        self.compiled = numba.extending.is_jitted(simulate) and not vectorized
+        self.compiled &= all(map(_compiles, arrays, self.types))
+        # Arrays of numbers or text do not keep the types in which next states were returned.
+        self.keeps_types = not self.compiled and (not vectorized or self.states.dtype == object)
         if self.compiled and self.states.dtype.kind in "iu" and abs(self.states).max() >= 2**53:
             raise ValueError(  # its next states pass through floats
                 "a compiled simulator's states must be below 2**53. Split them into tuples of "
                 "smaller numbers, or pass a plain or a vectorised function"
             )
-        for array, types in zip(arrays, self.types, strict=True):
-            if vectorized and array.dtype.kind in "iuf" and any(bool in x for x in types):
-                raise ValueError(
-                    "an array has one type, so True would arrive as 1, which ~ does not negate. "
-                    "With vectorized=True, declare flags beside numbers as 0 and 1"
-                )
+        if vectorized:
+            _require_array_like(self.names[0])
+            _require_array_like(actions)
 
     def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
         """Sample each of the `pairs` as often as `counts` says, up to any exception."""
-        if not self.vectorized:
-            return (self.call_compiled if self.compiled else self.call_plain)(pairs, counts, rng)
+        singly = self.call_compiled if self.compiled else self.call_plain
+        call = partial(self.call_vectorized if self.vectorized else singly, pairs, counts, rng)
+        if not numba.extending.is_jitted(self.simulate):
+            return call()
+        with ThreadPoolExecutor(1) as thread:  # Ctrl-C crashes a call that is passing a generator
+            return thread.submit(call).result()
+
+    def call_vectorized(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+        """Do what `call` does, all at once."""
         (state, action), n = np.divmod(pairs, len(self.actions)), counts.sum()
         arrays = self.states[state].repeat(counts, 0), self.actions[action].repeat(counts, 0)
         try:
@@ -7826,7 +7848,9 @@ class _Caller:
                     if type(following) is tuple:
                         following = tuples.setdefault(following, following)
                     elif type(following) in (list, np.ndarray):  # the next call may change it
-                        following = _plain(following)
+                        if (plain := _plain(following)) not in tuples:
+                            tuples[plain] = _like(plain, following)
+                        following = tuples[plain]
                     flat += following, outcome[1], len(outcome) > 2 and outcome[2]
         except BaseException as raised:
             error = raised
@@ -7844,11 +7868,12 @@ class _Caller:
                 (self.states, self.actions), self.names, self.types, strict=True
             )
         ]
-        with ThreadPoolExecutor(1) as thread:  # Ctrl-C crashes a call that is passing a generator
-            task = thread.submit(
-                _call_compiled, self.simulate, states, actions, (pairs, counts), rng, columns, done
-            )
-        return [column[: done[0]] for column in columns[: max(done[1], 2)]], task.exception()
+        error = None
+        try:
+            _call_compiled(self.simulate, states, actions, (pairs, counts), rng, columns, done)
+        except BaseException as raised:
+            error = raised
+        return [column[: done[0]] for column in columns[: max(done[1], 2)]], error
 
     def whole(self, outcome: Any, pair: Any) -> Any:
         """Check that a call returned two or three values."""
@@ -7892,8 +7917,13 @@ class _Caller:
         coded = _coded("next_state", following, (n,), ended)
         for state in coded.among(~ended):
             codebook.admit("next_state", state)
-        target = np.where(ended, _END, coded.codes)
-        return coded.values, target, rewards
+        states, target = list(coded.values), np.where(ended, _END, coded.codes)
+        if self.keeps_types and codebook.labels.states.room == math.inf:
+            returned = following if isinstance(following, list) else _cells("", following, (n,))
+            for code, row in zip(*np.unique(target, return_index=True), strict=True):
+                if code != _END:
+                    states[code] = _like(states[code], returned[row])
+        return states, target, rewards
 
     def batch(self, pooled: _Array, pairs: _Array, counts: _Array, seed: Any) -> _Batch:
         """Sample each of the `pairs` as often as `counts` says. This is a worker's task."""
@@ -7993,9 +8023,10 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
     by_call = np.reshape(rewards, (n_calls, len(pairs), n_copies))
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
     call = np.arange(len(group)) // len(pair)
-    # Sound draws that are the same in every call, however they are cut up, serve all copies alike.
-    fixed = set.intersection(*sizes)
-    unsized = sum(size * times for size, times in fixed if size < len(pair)) % _COPIES
+    # Count the single numbers and tables that every call draws. A loop would draw for each copy.
+    S, A = len(caller.states), len(caller.actions)
+    fixed = [size * times for size, times in set.intersection(*sizes) if size in (1, S, A, S * A)]
+    unsized = sum(fixed) % _COPIES
     shared, later = unsized or _predicts(call, group, target, reward), slice(len(pair), None)
     if not shared and _predicts(outcome[: -len(pair)], group[later], target[later], reward[later]):
         raise ValueError(
@@ -8007,7 +8038,7 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
         raise ValueError(
             "the samples of a batch share a draw, so they are not independent. With "
             "vectorized=True every draw needs a size, as in rng.poisson(6, size=len(state)). "
-            "To seed another generator, draw rng.integers(2**63)"
+            "To seed a default_rng, draw rng.integers(2**63)"
         )
 
 
@@ -8082,7 +8113,10 @@ class _FunctionSource:
         codebook, learner, samples = self.codebook, self.learner, batch.samples
         rows = np.full(len(batch.next_states) + 1, _END, np.int32)
         for code in np.unique(samples.target[samples.target != _END]):
+            n_known = len(states := codebook.labels.states)
             rows[code] = codebook.row("next_state", batch.next_states[code], learner)
+            if rows[code] == n_known and states.given and self.caller.keeps_types:
+                cast(list[Any], states.given).append(batch.next_states[code])
         blank = _no_samples(*learner.uniform.shape)
         blank.pooled[: len(samples.pooled)] = samples.pooled
         scaled = codebook.scaled(samples.reward), samples.count, samples.scatter / codebook.unit**2
@@ -9530,15 +9564,18 @@ def _packed_names(names: _Names) -> dict[str, Any]:
             f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
             "tuples of those"
         )
-    built_in = all(_BUILT_IN.issuperset(_types(name)) for name in typed)
-    lost = names.given is None or (names.given and not built_in)
-    return {"listed": listed, "room": names.room} | ({"class_lost": True} if lost else {})
+    entry = {"listed": listed, "room": names.room}
+    if names.given != ():  # a simulator takes them
+        kept = names.given and all(_BUILT_IN.issuperset(_types(name)) for name in typed)
+        entry["types"] = "kept" if kept else "lost"
+    return entry
 
 
 def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
     if "listed" in entry:
         names = _Names(kind, entry["listed"], entry["room"])
-        names.given = None if entry.get("class_lost") else entry["listed"]
+        if "types" in entry:
+            names.given = entry["listed"] if entry["types"] == "kept" else None
         return names
     return _Names(kind, range(entry["first"], entry["first"] + entry["size"]), entry["room"])
 
@@ -10589,9 +10626,8 @@ def resume(
     engine, max_steps, progress, vectorized, executor
         As for `run`. `max_steps` includes the steps already taken.
     states, actions : sequence, optional
-        The agent's names, in the types that a simulator takes. Give them if the agent comes from
-        a log or your own loop, or from a file and they are enums or named tuples. States that are
-        left out get the type of the first.
+        All the agent's names, in the types that a simulator takes. Give them if the agent comes
+        from a log or your own loop, or from a file and they are enums or named tuples.
 
     Returns
     -------
@@ -10757,7 +10793,7 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
         if isinstance(given, Iterable):
             given = list(given) if isinstance(given, Iterator) else given
             settings[f"n_{kind}s"] = names = _Names(kind, given, room)
-            names.give(() if names.numbered else given)
+            names.given = () if names.numbered else list(given)
         else:
             settings[f"n_{kind}s"] = given
     if settings["navigation"] == "D":

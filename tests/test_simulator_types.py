@@ -18,6 +18,15 @@ class Grade(enum.IntEnum):
     NEW, WORN = 0, 1
 
 
+class Part(enum.Flag):
+    PUMP, VALVE = 1, 2
+
+
+class Scrap(NamedTuple):
+    items: float
+    works: bool
+
+
 class Machine(NamedTuple):
     age: int
     works: bool
@@ -32,7 +41,14 @@ STATES = {
     "named tuple": [Machine(0, True), Machine(1, False)],
     "flag in a tuple": [(0, True), (1, False)],
     "float in a tuple": [(0, 1.0), (1, 0.5)],
+    "text in a tuple": [("a", True), ("a", False)],
     "nested": [((0, 1), (2, 3)), ((1, 1), (2, 3))],
+}
+MIXED = {
+    "two classes": [Scrap(0.0, True), Machine(1, False)],
+    "text first": ["new", Scrap(1.0, False)],
+    "an integer first": [0, 1.0],
+    "bits": [Part.PUMP | Part.VALVE, Part(0)],
 }
 CLASSES = "text enum", "integer enum", "named tuple"
 MODEL = mdpnas.MDP([[[0.7, 0.3], [1, 0]], [[0, 1], [1, 0]]], [[1, 0], [0.1, 0]], 0.5)
@@ -72,10 +88,10 @@ def assert_solves(result, states):
     assert (low <= plan.values).all() and (plan.values <= high).all()
 
 
-@pytest.mark.parametrize("kind", STATES)
+@pytest.mark.parametrize("kind", STATES | MIXED)
 @pytest.mark.parametrize("listed", [True, False])
-def test_a_plain_function_gets_what_was_declared(kind, listed):
-    states = STATES[kind]
+def test_a_plain_function_gets_what_was_declared_or_returned(kind, listed):
+    states = (STATES | MIXED)[kind]
     names = {"states": states} if listed else {"start": states[0]}
     assert_solves(learn(strict(states), **names), states)
 
@@ -83,7 +99,9 @@ def test_a_plain_function_gets_what_was_declared(kind, listed):
 @pytest.mark.parametrize("kind", STATES)
 def test_a_compiled_function_takes_them_too(kind):
     states = STATES[kind]
-    assert_solves(learn(numba.njit(machine(*states)), start=states[0]), states)
+    simulate = numba.njit(machine(*states))
+    assert_solves(learn(simulate, start=states[0]), states)
+    assert simulate.signatures  # its source may mean something else to Python
 
 
 def test_a_compiled_function_gets_each_part_in_its_type():
@@ -98,7 +116,6 @@ def test_a_compiled_function_gets_each_part_in_its_type():
 
     states = STATES["named tuple"]
     assert_solves(learn(simulate, start=states[0]), states)
-    assert simulate.signatures  # it did not fall back on its source
 
 
 def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
@@ -107,7 +124,7 @@ def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
             learn(numba.njit(machine(state, state)), states=[(0, 1)])
 
 
-@pytest.mark.parametrize("kind", ["floats", "flags", "text enum"])
+@pytest.mark.parametrize("kind", ["floats", "flags", "text in a tuple"])
 def test_a_vectorised_function_gets_arrays_of_them(kind):
     states = STATES[kind]
 
@@ -120,9 +137,17 @@ def test_a_vectorised_function_gets_arrays_of_them(kind):
     assert_solves(learn(simulate, start=states[0], vectorized=True), states)
 
 
-def test_a_row_cannot_hold_flags_and_numbers():
-    with pytest.raises(ValueError, match="as 0 and 1"):
-        learn(lambda s, a, rng: (s, a), states=STATES["flag in a tuple"], vectorized=True)
+@pytest.mark.parametrize(
+    ("kind", "remedy"), [("flag in a tuple", "as 0 and 1"), ("text enum", "its value")]
+)
+def test_names_that_arrays_would_change(kind, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        learn(lambda s, a, rng: (s, a), states=STATES[kind], vectorized=True)
+
+
+def test_flags_declared_as_numbers_may_be_returned_as_flags():
+    result = learn(lambda s, a, rng: (rng.random(len(s)) < 0.5, a), start=0, vectorized=True)
+    assert result.stopped and result.policy.tolist() == [1, 1]
 
 
 def test_actions_keep_their_types_too():
@@ -141,9 +166,9 @@ def test_a_file_keeps_the_types_or_resume_asks_for_them(kind, tmp_path):
     mdpnas.Agent.load(path).save(path)
     agent, again = mdpnas.Agent.load(path), {}
     if kind in CLASSES:
-        with pytest.raises(ValueError, match=r"Pass states=\[...\] to resume"):
+        with pytest.raises(ValueError, match=r"resume\(..., states="):
             mdpnas.resume(agent, strict(states))
-        again = {"states": states[:1]}
+        again = {"states": states}
     assert agent.steps == 20
     assert_solves(mdpnas.resume(agent, strict(states), max_steps=10**6, **again), states)
 
@@ -152,10 +177,19 @@ def test_resume_gives_types_to_the_agent_of_a_log():
     states = STATES["floats"]
     known = {name: KNOWN[name] for name in ("gamma", "reward_range")}
     agent = mdpnas.certify([0.0], [1], [0], [0.0], n_states=2, n_actions=2, **known).agent
-    for wrong in [0.5], 2:
-        with pytest.raises(ValueError, match="states must be"):
+    for wrong in [0.0], [], 2:
+        with pytest.raises(ValueError, match="states must"):
             mdpnas.resume(agent, strict(states), states=wrong)
     assert_solves(mdpnas.resume(agent, strict(states), states=states, max_steps=10**6), states)
+
+
+def test_an_agent_with_no_simulator_saves_its_names_as_they_are(tmp_path):
+    agent, path = mdpnas.Agent(None, 2, 0.5), tmp_path / "agent"
+    for state in (0, False), (5, 1):
+        agent.observe(state, 0, 0, state)
+        agent.save(path)
+        agent = mdpnas.Agent.load(path)
+    assert repr(agent.states.tolist()) == "[(0, False), (5, 1)]"
 
 
 def test_states_that_floats_would_merge():

@@ -616,6 +616,7 @@ SOUND = {
     "loop": lambda s, rng: np.array([rng.random() for _ in s]),
     "rare loop": lambda s, rng: np.array([rng.random() if x < 3e-4 else x for x in own(s, rng)]),
     "chunks": lambda s, rng: np.concatenate([own(x, rng) for x in np.array_split(s, 5)]),
+    "in blocks": lambda s, rng: np.concatenate([rng.random(1000) for _ in s[::1000]])[: len(s)],
     "too many": lambda s, rng: rng.random(len(s) + 5)[5:],
     "until all are done": lambda s, rng: by_rejection(s, rng),
     "parameters": lambda s, rng: rng.uniform(0 * s, 1),
