@@ -7707,11 +7707,11 @@ def _put(column: _Array, i: int, value: Any) -> None:
 
 
 @numba.extending.overload(_put)
-def _put_by_type(column, i, value):  # type: ignore[no-untyped-def]  # Numba compares annotations
-    def whole(column, i, value):  # type: ignore[no-untyped-def]
+def _put_by_type(column: Any, i: Any, value: Any) -> Any:
+    def whole(column: Any, i: Any, value: Any) -> Any:
         column[i] = value
 
-    def by_parts(column, i, value):  # type: ignore[no-untyped-def]
+    def by_parts(column: Any, i: Any, value: Any) -> Any:
         if len(value) != column.shape[1]:
             raise ValueError("next_state must be a tuple as long as the states")
         j = 0

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from mdpnas import MDP, Agent, certify, evaluate_policy, policy_iteration, run
+from mdpnas import MDP, Agent, certify, evaluate_policy, policy_iteration, random_mdp, run
 
 LIMIT = 100_000
 
@@ -75,6 +75,15 @@ def test_a_sparse_forest_stays_sparse():
     assert_covers(result.q_bounds, truth)
     assert result.value_bounds.low[0] > truth[0].max() / 2
     assert_covers(result.evaluate(), evaluate_policy(mdp, result.policy))
+
+
+def test_a_dense_run_holds_few_copies_of_the_outcomes():
+    options = {"update_every": 10**13, "seed": 0, "progress": False}
+    run(random_mdp(seed=2), **options)  # so that nothing is compiled below
+    base = random_mdp(150, 5, seed=0)
+    mdp = MDP(base.P, 0.3 * base.R + [0.5, 0, 0, 0, 0], base.gamma)
+    with at_most(110e-6 * base.P.size):  # it takes about 93 bytes an outcome
+        assert run(mdp, **options).stopped
 
 
 class Ring(gymnasium.Env):
