@@ -7706,7 +7706,7 @@ def _put(column: _Array, i: int, value: Any) -> None:
     """Set ``column[i]`` in a kernel, even to a tuple whose parts differ in type."""
 
 
-@numba.extending.overload(_put)
+@numba.extending.overload(_put)  # type: ignore[untyped-decorator]
 def _put_by_type(column: Any, i: Any, value: Any) -> Any:
     def whole(column: Any, i: Any, value: Any) -> Any:
         column[i] = value
