@@ -4301,11 +4301,19 @@ def _fill_aliases(
 
 
 @_helper
-def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weight: Any) -> Any:
-    """Make one move with the draw of `counter`, and count it `weight` times."""
+def _move(
+    words: _Array, hits: _Array, bits: int, wide: Any, node: Any, counter: Any, weight: Any
+) -> Any:
+    """Make one move with the draw of `counter`, and count it `weight` times.
+
+    Each node has 2^bits cells. If the last needs more, `wide` holds that node and their number.
+    """
     u = np.uint64
     z = _random_bits(counter)
-    index = node << u(bits & 63) | z & u((1 << (bits & 63)) - 1)
+    cell = z & u((1 << (bits & 63)) - 1)
+    if wide is not None:  # decided when compiling, as the test below costs a tenth of a move
+        cell = z & u(wide[1] - 1) if node == u(wide[0]) else cell
+    index = (node << u(bits & 63)) + cell
     word = words[index]
     second = u(z | u(0xFFFFFF) < word)  # arithmetic, as a branch here would be a coin toss
     hits[index + index + second] += weight
@@ -4313,7 +4321,9 @@ def _move(words: _Array, hits: _Array, bits: int, node: Any, counter: Any, weigh
 
 
 @_kernel
-def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _Array) -> Any:
+def _moves(
+    words: _Array, hits: _Array, bits: int, wide: Any, node: int, n: int, stream: _Array
+) -> Any:
     """Make `n` moves from `node` by the alias tables, and return the last node.
 
     A move mostly waits for its load. So meanwhile a scout, also from that home, walks a later
@@ -4326,9 +4336,9 @@ def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _A
     forward, backward = np.int64(1), np.int64(-1)
     span = n * 31 // 64
     for _ in range(span):
-        walker = _move(words, hits, bits, walker, counter + golden, forward)
+        walker = _move(words, hits, bits, wide, walker, counter + golden, forward)
         counter += golden + golden
-        scout = _move(words, hits, bits, scout, counter, forward)
+        scout = _move(words, hits, bits, wide, scout, counter, forward)
     n -= span
     while n:
         if walker == home and 0 < span <= n:
@@ -4337,11 +4347,11 @@ def _moves(words: _Array, hits: _Array, bits: int, node: int, n: int, stream: _A
             span = 0
         else:
             counter += golden
-            walker = _move(words, hits, bits, walker, counter, forward)
+            walker = _move(words, hits, bits, wide, walker, counter, forward)
             n -= 1
     for _ in range(span):
         origin += golden + golden
-        home = _move(words, hits, bits, home, origin, backward)
+        home = _move(words, hits, bits, wide, home, origin, backward)
     stream[0] = counter
     return np.int64(walker)
 
@@ -4429,8 +4439,11 @@ class _Walker:
         self.position = np.array([self.restart, 0])  # the node, and the steps since a restart
         self.stream = rng.integers(2**64, size=1, dtype=np.uint64)
         self.episode_length = float(horizon or 1)  # a guess at the mean
-        self.bits = int(np.diff(self.first).max() - 1).bit_length()
-        cells = self.size << self.bits
+        degrees = np.diff(self.first)
+        self.bits = int(degrees[:-1].max() - 1).bit_length()
+        # Many starts widen the restart's row alone, or the tables would leave the cache.
+        self.last_width = 1 << max(int(degrees[-1] - 1).bit_length(), self.bits)
+        cells = (self.restart << self.bits) + self.last_width
         # What each way of walking costs to set up, in steps. Those slow down as their table
         # outgrows the processor's cache, and a leap makes a draw for each detour.
         slowdown = min(max(cells / 2**16, 1), 30)
@@ -4459,18 +4472,24 @@ class _Walker:
 
     def step(self, weights: _Array, steps: int) -> _Array:
         """Take every step, by alias tables."""
-        width = 1 << self.bits
-        cells = np.empty((self.size, width, 2), np.int32)
-        words = np.empty(self.size * width, np.uint64)
-        _fill_aliases(self.first, self.following, weights, cells, words, np.empty((2, width)))
+        bits, last_width, last_row = self.bits, self.last_width, self.restart << self.bits
+        wide = (self.restart, last_width) if last_width > 1 << bits else None
+        cells = np.empty((last_row + last_width, 2), np.int32)
+        words = np.empty(len(cells), np.uint64)
+        for first, part, width in [
+            (self.first[:-1], slice(last_row), 1 << bits),
+            (self.first[-2:], slice(last_row, None), last_width),
+        ]:
+            rows, work = cells[part].reshape(-1, width, 2), np.empty((2, width))
+            _fill_aliases(first, self.following, weights, rows, words[part], work)
         hits = np.zeros(cells.size, np.int32)
         node, moves, taken = int(self.position[0]), 0, 0
         while taken < steps:
             # The restart may never recur, which would waste the scout.
             batch = 1 if node == self.restart else min(steps - taken, self.chunk)
-            node = _moves(words, hits, self.bits, node, batch, self.stream)
+            node = _moves(words, hits, bits, wide, node, batch, self.stream)
             moves += batch
-            taken = moves - int(hits[-2 * width :].sum())
+            taken = moves - int(hits[2 * last_row :].sum())
         self.position[0] = node
         del words  # to make room for the counts
         counts = np.zeros(len(weights), np.int32)

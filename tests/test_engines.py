@@ -87,6 +87,20 @@ def test_law_of_the_counts(name, way):
     assert stats.ks_2samp(earned, their_rewards).pvalue > 1e-3
 
 
+def test_many_starts_beside_few_moves_keep_their_law():
+    S, rng = 50, np.random.default_rng(0)
+    start, P = rng.dirichlet(np.full(S, 5)), np.roll(np.eye(S), 1, 1)[:, None]
+    mdp = MDP(P, np.zeros((S, 1)), 0.5, terminated=np.full(P.shape, 0.25), start=start)
+    source = simulator(mdp, 0, "step", np.ones((S, 1)), 10**6)
+    source.draw(10**6)
+    assert source.walker.last_width > 1 << source.walker.bits
+    starts, counts = source.learner.samples.starts, counted(source.learner)[:, 0]
+    assert counts.sum() == 10**6 and abs(starts.sum() - counts[:, S].sum()) <= 1
+    assert abs(starts + counts[:, :S].sum(0) - counts.sum(1)).sum() <= 1
+    assert stats.chisquare(starts, starts.sum() * start).pvalue > 1e-3
+    assert stats.binomtest(counts[:, S].sum(), 10**6, 0.25).pvalue > 1e-3
+
+
 def test_a_few_excursions_have_their_exact_law():
     chain = np.array([[0.2, 0.5, 0.3], [0.3, 0.3, 0.4], [0.1, 0.6, 0.3]])
     rng = np.random.default_rng(0)
