@@ -5155,6 +5155,11 @@ def _distinct_names(kind: str, values: Iterable[Any], numeric: bool = False) -> 
     return names
 
 
+def _require_list(kind: str, names: Any) -> None:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
+
+
 class _Names:
     """The user's names for the indices 0, 1, ...: consecutive numbers, or a list of anything.
 
@@ -5164,8 +5169,7 @@ class _Names:
     given: Sequence[Any] | None = ()  # as a simulator takes them; None if a file lost their class
 
     def __init__(self, kind: str, names: Any, room: float = 0) -> None:
-        if isinstance(names, str) or not isinstance(names, Iterable):
-            raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
+        _require_list(kind, names)
         if isinstance(names, Sized):
             _require_few(kind, len(names))
         if isinstance(names, set | frozenset):
@@ -5218,8 +5222,7 @@ class _Names:
 
     def give(self, names: Any) -> None:
         """Note the types in which a simulator takes the names."""
-        if isinstance(names, str) or not isinstance(names, Iterable):
-            raise ValueError(f"{self.kind}s must be a list of names, got {_brief(names)}")
+        _require_list(self.kind, names)
         given = list(names)
         if missing := set(range(len(self))) - set(map(self.find, given)):
             raise ValueError(f"{self.kind}s must include the agent's {self.show(min(missing))}")
@@ -7773,10 +7776,9 @@ def _as_arguments(names: list[Any]) -> _Array:
     return _objects(names)
 
 
-def _require_array_like(names: list[Any]) -> None:
+def _require_array_like(names: list[Any], array: _Array, types: set[tuple[type, ...]]) -> None:
     """Refuse names that would silently mean something else in NumPy's arithmetic."""
-    kinds = {kind for name in names for kind in _types(name)}
-    if bool in kinds and _as_arguments(names).dtype.kind in "iuf":
+    if bool in itertools.chain(*types) and array.dtype.kind in "iuf":
         raise ValueError(
             "an array has one type, so True would arrive as 1, which ~ does not negate. "
             "With vectorized=True, declare flags beside numbers as 0 and 1"
@@ -7821,8 +7823,8 @@ class _Caller:
                 "smaller numbers, or pass a plain or a vectorised function"
             )
         if vectorized:
-            _require_array_like(self.names[0])
-            _require_array_like(actions)
+            for axis in zip(self.names, arrays, self.types, strict=True):
+                _require_array_like(*axis)
 
     def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
         """Sample each of the `pairs` as often as `counts` says, up to any exception."""
