@@ -5,6 +5,7 @@ import os
 import signal
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from pickle import dumps
 
 import numba
@@ -157,7 +158,8 @@ def test_what_cannot_be_spread(threads):
 
 @pytest.fixture
 def cluster(tmp_path):
-    paths = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    folders = ROOT, ROOT / "tests", Path(__file__).parent  # workers import this file
+    paths = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     with dask_cluster(tmp_path, paths) as client:
         yield client
 
