@@ -6,13 +6,10 @@ from itertools import product
 import mpmath
 import numpy as np
 import pytest
+from martingales import DUEL_SHARES, SHARES, log_duel, log_martingales
 from scipy.special import logsumexp
 
 import mdpnas
-
-K = np.arange(90)
-STAKES, SHARES = 2.0 ** (-K / 2), 8 / ((K + 8) * (K + 9))
-DUEL_SHARES = SHARES[:, None] * (3 - 8**0.5) * 2.0 ** (-abs(K - K[:, None] - 1) / 2)
 
 
 def widths(n, sigma, reach, level):
@@ -25,20 +22,6 @@ def widths(n, sigma, reach, level):
 def proof_of(agent):
     """Return the certificate of all that an agent has observed."""
     return mdpnas._bernstein_test(agent._learner.problem, agent._learner.all_samples()).workings
-
-
-def log_martingales(counts, shortfalls, room):
-    """Return log M_k, given mu - Y for the outcomes on the last axis, and y_max - mu."""
-    valid = STAKES * np.asarray(room)[..., None] < 1
-    bets = (STAKES * valid)[..., None] * np.where(counts > 0, shortfalls, 0)[..., None, :]
-    return np.where(valid, (counts[..., None, :] * np.log1p(bets)).sum(-1), -np.inf)
-
-
-def log_duel(plus, minus):
-    """Return the log of the duel's mixture, given the log martingales of its two pairs."""
-    first, second = plus.max(-1, keepdims=True), minus.max(-1, keepdims=True)
-    total = ((np.exp(plus - first) @ DUEL_SHARES) * np.exp(minus - second)).sum(-1)
-    return np.log(total) + (first + second)[..., 0]
 
 
 # ======================================================================================

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from test_bernstein_coverage import SHARES, STAKES, log_duel
+from martingales import SHARES, STAKES, log_duel
 
 import mdpnas
 

@@ -4,15 +4,12 @@ import cvxpy as cp
 import mpmath
 import numpy as np
 import pytest
+from martingales import PRIOR_SHARES, PRIORS, log_mixture
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 import mdpnas
 from mdpnas import MDP, Agent, certify
-
-PRIORS = np.arange(-2, 22)
-PRIOR_SHARES = 1 / ((PRIORS + 10) * (PRIORS + 11))
-PRIOR_SHARES /= PRIOR_SHARES.sum()
 
 
 def fit(counts, level):
@@ -25,19 +22,6 @@ def fit(counts, level):
 
 def most(q, worth, radius, top):
     return mdpnas._kl_support(np.array(q, float), np.array(worth, float), float(radius), float(top))
-
-
-def log_mixture(counts, p):
-    """Return the log of step 2's mixture. Outcomes are on the last axis."""
-    alpha = 4.0**PRIORS
-    counts, p = counts[..., None], np.where(counts > 0, p, 1)[..., None]
-    n = counts.sum(-2)
-
-    def rising(x, k):  # log of (1 + 0/x)(1 + 1/x)...(1 + (k - 1)/x); huge x needs a series
-        exact = gammaln(x + k) - gammaln(x) - k * np.log(x)
-        return np.where(x < 1e4 * (k + 1), exact, k * (k - 1) / (2 * x) * (1 - (k - 0.5) / (3 * x)))
-
-    return logsumexp(rising(alpha * p, counts).sum(-2) - rising(alpha, n), -1, PRIOR_SHARES)
 
 
 # ======================================================================================

@@ -8,11 +8,10 @@ reached its level, including models built to sit at the very edge of those event
 from collections import Counter
 from types import SimpleNamespace
 
+import format_1
 import numpy as np
 import pytest
-import test_format_1
-from test_bernstein_coverage import SHARES, log_duel, log_martingales
-from test_value_bounds import log_mixture
+from martingales import SHARES, log_duel, log_martingales, log_mixture
 
 import mdpnas
 
@@ -238,8 +237,8 @@ def test_the_claims_hold_for_states_and_actions_read_off_a_log(unlisted, objecti
 
 def migrated_run(name, seed):
     """Yield the strains of an agent of format 1, as it opens and as it goes on."""
-    rng, mdp = np.random.default_rng(seed), test_format_1.MODELS[name]
-    agent = mdpnas.Agent.load(test_format_1.path_of(name))
+    rng, mdp = np.random.default_rng(seed), format_1.MODELS[name]
+    agent = mdpnas.Agent.load(format_1.path_of(name))
     agent.delta = DELTA
     law = np.zeros((3, 2, 4, 2))
     law[:, :, : mdp.n_states] = mdp.P[:3, :, :, None] / 2
@@ -268,7 +267,7 @@ def migrated_run(name, seed):
         yield found
 
 
-@pytest.mark.parametrize("name", test_format_1.MODELS)
+@pytest.mark.parametrize("name", format_1.MODELS)
 def test_the_claims_hold_for_an_agent_of_format_1(name):
     require_coverage([worst_of(migrated_run(name, seed)) for seed in range(10)])
 

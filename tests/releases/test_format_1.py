@@ -18,41 +18,18 @@ import random
 
 import numpy as np
 import pytest
+from format_1 import EPISODES, MODELS, PAPER, path_of
 from numpy.testing import assert_allclose, assert_array_equal
 from support import FIXTURES, Space
 
 import mdpnas
-from mdpnas import MDP, Agent
+from mdpnas import Agent
 
 RECORD = FIXTURES / "agent_v1_recorded.json"
 SETTINGS = (
     "n_states n_actions gamma delta rule epsilon reward_range states available episodic "
     "navigation exploration update_every first_state first_action steps done"
 ).split()
-
-PAPER = MDP(
-    P=[
-        [[0.7, 0.2, 0.1], [0.1, 0.6, 0.3]],
-        [[0.5, 0.4, 0.1], [0.1, 0.2, 0.7]],
-        [[0.3, 0.3, 0.4], [0.6, 0.3, 0.1]],
-    ],
-    R=[[0.1, 0.6], [0.2, 0.7], [0.9, 0.3]],
-    gamma=0.6,
-)
-EPISODES = MDP(
-    P=[
-        [[0.7, 0.2, 0, 0.1], [0.2, 0.7, 0.1, 0]],
-        [[0.1, 0.1, 0.7, 0.1], [0.5, 0.1, 0, 0.4]],
-        [[0, 0, 0, 0], [0.3, 0, 0.2, 0.5]],
-        [[0, 0, 0, 1], [0, 0, 0, 1]],
-    ],
-    R=[[-0.4, 0.1], [0.6, 0.3], [0, 1.5], [0, 0]],
-    gamma=0.7,
-    bernoulli=False,
-    terminated=[0, 0, 0, 1],
-)
-REAL = MDP(PAPER.P, [[1.9, 1.5], [1.6, 2.1], [2.4, 2.1]], 0.6, bernoulli=False)
-MODELS = {"paper": PAPER, "episodes": EPISODES, "real": REAL}
 
 
 class World:
@@ -87,10 +64,6 @@ def rows(name):
         following, reward, terminated, truncated, _ = world.step(action)
         yield state, action, reward, following, terminated, truncated
         state = world.reset()[0] if terminated or truncated else following
-
-
-def path_of(name):
-    return FIXTURES / f"agent_v1_{name}.npz"
 
 
 def report(agent):
