@@ -154,7 +154,7 @@ def test_a_range_of_returns_tightens_true_intervals():
 
 
 @pytest.mark.parametrize("return_range", [(0, 0.9), (0.1, 1), (-1, 0.5)])
-def test_a_range_that_the_model_contradicts_is_refused(return_range):
+def test_a_return_range_that_the_model_contradicts_is_refused(return_range):
     mdp = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.95)
     with pytest.raises(ValueError, match="the model contradicts return_range"):
         run(mdp, epsilon=0.1, return_range=return_range, **BERNSTEIN)
@@ -168,7 +168,7 @@ def test_bernoulli_rewards_are_judged_by_their_ends_and_not_their_means():
 
 
 @pytest.mark.parametrize("options", [{"gamma": 0.9}, {"gamma": 1}, {"gamma": 1, "horizon": 2}])
-def test_a_range_that_the_observed_rewards_contradict_is_refused(options):
+def test_a_return_range_that_the_observed_rewards_contradict_is_refused(options):
     rows = [("a", "go", 0.6, "b", False), ("b", "go", 0.6, None, True)]
     with pytest.raises(ValueError, match=r"contradict return_range.*state 'a'"):
         certify(*zip(*rows, strict=True), return_range=(0, 1), **options)
@@ -186,7 +186,7 @@ def test_an_agent_keeps_its_samples_when_its_range_proves_wrong():
 
 
 @pytest.mark.parametrize("return_range", [(1, 0), (0, np.nan), 1, (0, 1, 2), (5, 6), (-2, -1)])
-def test_a_range_that_makes_no_sense_is_refused(return_range):
+def test_a_return_range_that_makes_no_sense_is_refused(return_range):
     with pytest.raises(ValueError, match="return_range"):
         Agent(2, 2, 0.5, return_range=return_range)
 
@@ -194,7 +194,7 @@ def test_a_range_that_makes_no_sense_is_refused(return_range):
 # Tables and displays
 
 
-def test_the_table_has_a_row_a_state():
+def test_a_results_table_has_one_row_for_each_state():
     s, a, r, following = log(20_000)
     states, actions = np.array(list("abcd")), np.array(["x", "y", "z"])
     result = certify(states[s], actions[a], r, states[following], gamma=0.7, n_actions=3)
@@ -208,7 +208,7 @@ def test_the_table_has_a_row_a_state():
     assert table.state[~table.decided].tolist() == result.undecided.tolist()
 
 
-def test_the_table_recommends_nothing_where_nothing_was_seen():
+def test_a_results_table_recommends_nothing_where_nothing_was_seen():
     result = certify(*log(20_000), gamma=0.7, n_states=5, n_actions=3)
     row = pd.DataFrame(result.table()).iloc[4]
     assert not row.decided and row.visits == 0
@@ -332,6 +332,6 @@ def test_a_stop_of_the_papers_rule_does_not_hide_a_false_return_range():
 
 
 @pytest.mark.parametrize("name", ["rule", "epsilon", "objective", "navigation"])
-def test_none_is_no_value_for_a_setting_with_another_default(name):
+def test_none_is_refused_for_a_setting_with_another_default(name):
     with pytest.raises(ValueError, match=f"{name} must be"):
         run(gymnasium.make("FrozenLake-v1"), gamma=0.9, reward_range=(0, 1), **{name: None})

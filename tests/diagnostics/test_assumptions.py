@@ -151,19 +151,21 @@ def test_a_log_that_is_certified_wrongly_is_flagged_and_warned_of_once(case):
 @pytest.mark.parametrize(
     ("case", "n_rows"), [("coarse state", 25_000), ("drift", 25_000), ("hidden type", 3000)]
 )
-def test_each_case_is_flagged_in_19_seeds_of_20_from_a_fraction_of_its_rows(case, n_rows):
+def test_each_broken_assumption_is_flagged_in_19_seeds_of_20_from_a_fraction_of_its_rows(
+    case, n_rows
+):
     seeds = range(20 if FULL or case != "coarse state" else 4)
     assert sum(not heard(certify_case, case, x, n_rows)[0].violations for x in seeds) <= 1
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_each_case_is_flagged_at_its_full_size(case):
+def test_each_broken_assumption_is_flagged_in_a_log_of_full_size(case):
     for seed in range(20 if FULL else 1):
         assert flagged(certify_case, case, seed).stopped
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_check_can_be_left_out_and_changes_no_claim(case):
+def test_checking_the_assumptions_is_optional_and_changes_no_claim(case):
     checked, result = flagged(certify_case, case), certify_case(case, check=False)
     assert not result.violations and "contradict" not in result.reason
     assert (result.stopped, result.loss_bound) == (checked.stopped, checked.loss_bound)
@@ -185,7 +187,7 @@ def test_violations_stay_with_the_agent_and_its_file(case, tmp_path):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_percentages_are_those_of_the_log(case):
+def test_the_percentages_in_a_violation_are_those_of_the_log(case):
     for sentence in flagged(certify_case, case).violations:
         assert_true(sentence, CASES[case][0](0))
 
@@ -198,7 +200,7 @@ def test_the_percentages_are_those_of_the_log(case):
         ("hidden type", "the previous action, to the state"),
     ],
 )
-def test_the_first_sentence_has_the_remedy(case, remedy):
+def test_the_first_violation_gives_the_remedy(case, remedy):
     assert remedy in flagged(certify_case, case).violations[0]
 
 
@@ -215,7 +217,7 @@ def test_a_first_step_that_differs_is_told_once_and_blamed_on_the_step():
     assert_true(sentence, log)
 
 
-def test_rewards_are_quoted_in_the_users_units():
+def test_a_violation_quotes_rewards_in_the_users_units():
     log = hidden_type(0)
     log = log.assign(rewards=250 * log.rewards - 50)
     for sentence in flagged(certify, **log, gamma=0, reward_range=(-50, 200)).violations:
@@ -242,7 +244,7 @@ def test_a_range_of_rewards_is_not_passed_off_as_one_reward():
     assert_true(sentence, log)
 
 
-def test_a_time_limit_marked_as_terminated_is_told_truly():
+def test_a_time_limit_marked_as_terminated_is_described_correctly():
     log = three_steps(0, "rooms").astype({"states": str, "actions": str, "next_states": str})
     log = log.assign(terminated=log.truncated).drop(columns=["truncated", "step"])
     violations = flagged(certify, **log, gamma=0.9).violations
@@ -276,7 +278,9 @@ def log_of_tables(tables):
     ("n_pairs", "n_bent", "n_outcomes", "per_cell"),
     [(1, 1, 2, 40), (1, 1, 2, 5000), (1, 1, 5, 200), (8, 8, 3, 20), (8, 1, 3, 500)],
 )
-def test_the_alarm_is_raised_where_scipy_puts_it(n_pairs, n_bent, n_outcomes, per_cell):
+def test_a_violation_is_flagged_at_the_threshold_that_scipy_gives(
+    n_pairs, n_bent, n_outcomes, per_cell
+):
     rng, tables = np.random.default_rng(0), np.full((n_pairs, 4, n_outcomes), per_cell)
     signs, quiet = np.array([[1, -1], [-1, 1], [1, -1], [-1, 1]]), None
     for turn in itertools.count():  # bend the tables by one row at a time
@@ -330,7 +334,7 @@ def test_a_live_reward_that_shrinks_is_flagged(rate, remedy, noisy):
 
 
 @pytest.mark.parametrize("fickle", [True, False] if FULL else [True])
-def test_a_fickle_passenger_is_flagged_by_an_agent_that_watches_a_driver(fickle):
+def test_taxis_fickle_passenger_is_flagged_by_an_agent_that_only_observes(fickle):
     env = gymnasium.make("Taxi-v4", fickle_passenger=fickle, fickle_probability=1)
     agent, rng = Agent(500, 6, 0.9, reward_range=(-10, 20)), np.random.default_rng(0)
     best = mdpnas.policy_iteration(mdpnas.MDP.from_gymnasium(gymnasium.make("Taxi-v4"), 0.9)).policy
@@ -348,7 +352,7 @@ def test_a_sound_live_run_is_not_flagged():
     assert not run_tiring(Tiring(), max_steps=10_000).violations
 
 
-def test_an_agent_warns_once_and_keeps_what_it_found(tmp_path):
+def test_an_agent_warns_once_of_a_violation_and_keeps_it(tmp_path):
     agent = Agent(["member"], ["call", "wait"], 0.5)
     rows = list(hidden_type(0).itertuples())
     for x in rows:

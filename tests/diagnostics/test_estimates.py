@@ -88,7 +88,7 @@ def counted(world, log):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("question", ["value", "gain", "logged", "gain over logged"])
-def test_errors_are_those_of_finite_differences(kind, question):
+def test_standard_errors_agree_with_finite_differences(kind, question):
     world, log, result = logged(kind, 1, 3000, S=3)
     rng = np.random.default_rng(2)
     steps = (world.horizon,) if world.horizon else ()
@@ -118,7 +118,7 @@ def test_errors_are_those_of_finite_differences(kind, question):
 
 
 @pytest.mark.parametrize("kind", ["discounted", "horizon", "undiscounted"])
-def test_errors_agree_with_a_bootstrap_of_whole_episodes(kind):
+def test_standard_errors_agree_with_a_bootstrap_of_whole_episodes(kind):
     n, rng = 1000, np.random.default_rng(0)
     world, log, result = logged(kind, 3, n)
     policy, draws = world.table([0, 1, 1, 0]), []
@@ -135,7 +135,7 @@ def test_errors_agree_with_a_bootstrap_of_whole_episodes(kind):
     assert_allclose(errors, np.std(draws, 0), 0.12)
 
 
-def test_errors_cover_nine_times_in_ten_where_there_is_no_warning():
+def test_standard_errors_cover_nine_times_in_ten_where_there_is_no_warning():
     trials = []
     for seed in range(1260 if FULL else 84):
         kind, n = list(KINDS)[seed % 7], (30, 150, 1000)[seed % 3]
@@ -166,7 +166,7 @@ def test_errors_cover_nine_times_in_ten_where_there_is_no_warning():
 
 
 @pytest.mark.parametrize("source", ["model", "generative", "simulator", "agent", "saved", "paper"])
-def test_any_source_gives_estimates(source, tmp_path):
+def test_any_source_of_samples_gives_estimates(source, tmp_path):
     world = random_world(4, S=3, end=0)
     mdp, policy = world.mdp(), [0, 1, 0]
     options = {"rule": "bernstein", "seed": 0, "max_steps": 5000, "navigation": "uniform"}
@@ -197,7 +197,7 @@ def test_any_source_gives_estimates(source, tmp_path):
 
 
 @pytest.mark.parametrize("k, n", [(2, 5), (5, 5), (10, 20), (0, 2000), (3, 2000), (1997, 2000)])
-def test_few_samples_or_a_rare_outcome_warn_and_widen(k, n):
+def test_few_samples_or_a_rare_outcome_warn_and_widen_the_standard_error(k, n):
     result = arms([wins(500, 2000), wins(k, n)])
     with pytest.warns(UserWarning, match=rf"estimate leans on few.*\({n:,} samples\)"):
         _, error = result.estimate([1], at_start=True)
@@ -216,7 +216,7 @@ def test_rare_wins_are_covered_or_warned_of():
         assert binom.pmf(counts, n, mean / n) @ (missed & ~warned) < 0.15
 
 
-def test_an_untried_action_warns():
+def test_an_estimate_for_an_untried_action_warns():
     with pytest.warns(UserWarning, match=r"\(0 samples\)"):
         assert arms([wins(500, 2000)], n_actions=2).estimate([1], at_start=True)[1] > 0.3
 
@@ -251,13 +251,13 @@ def test_the_model_keeps_a_learnt_or_declared_start():
         assert_allclose(result.estimate(policy, at_start=True)[0], value)
 
 
-def test_a_mean_at_the_start_needs_a_law():
+def test_an_estimate_at_the_start_is_refused_for_a_set_of_starts():
     world, log, _ = logged("discounted", 5, 300)
     with pytest.raises(ValueError, match="needs a start"):
         world.certify(log, start={0, 1}).estimate(at_start=True)
 
 
-def test_it_is_called_an_estimate():
+def test_a_printed_estimate_says_that_it_is_an_estimate():
     assert "estimate" in repr(arms([wins(50, 200)] * 2).estimate([0], at_start=True)).lower()
 
 

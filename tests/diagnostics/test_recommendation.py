@@ -94,19 +94,21 @@ FAMILY = [
 
 
 @pytest.mark.parametrize("behaviour", ["random", "good", "D"])
-def test_over_the_family_it_loses_at_most_twice_what_the_better_rival_does(behaviour):
+def test_the_recommended_policy_loses_on_average_at_most_twice_what_its_better_rival_does(
+    behaviour,
+):
     own, rival = np.mean([losses(*case) for case in FAMILY if case[1] == behaviour], 0)
     print(f"{behaviour}: {own:.2%} against {rival:.2%}")
     assert own <= 2 * rival
 
 
-def test_so_it_does_in_nine_single_cases_of_ten():
+def test_the_recommended_policy_is_close_to_its_better_rival_in_nine_cases_of_ten():
     own, rival = np.transpose([losses(*case) for case in FAMILY])
     # Where a rival loses next to nothing, a ratio is noise.
     assert np.mean(own <= np.maximum(2 * rival, 0.005)) >= 0.9
 
 
-def test_random_orders_teach_a_policy_far_better_than_they_are():
+def test_a_log_of_random_orders_gives_a_policy_far_better_than_random():
     world, result = sampled("inventory", "random", 10**5, 0)
     best, random = world.value(world.best()), world.value(ORDERS / ORDERS.sum(1, keepdims=True))
     assert not result.stopped
@@ -172,7 +174,7 @@ def test_declaring_the_states_is_advised_where_it_would_help():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_violations_lead_the_text_and_the_html():
+def test_violations_come_first_in_a_results_text_and_html():
     rng = np.random.default_rng(0)
     drifting = rng.random(8000) < np.linspace(0.1, 0.9, 8000)
     result = mdpnas.certify(None, rng.integers(2, size=8000), drifting, gamma=0)

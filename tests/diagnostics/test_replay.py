@@ -68,7 +68,7 @@ def test_a_replay_of_the_only_policy_is_the_logged_value():
 
 
 @pytest.mark.parametrize("low", [0, -3, 10])
-def test_a_certain_return_is_closed_in_on(low):
+def test_a_replay_closes_in_on_a_certain_return(low):
     P, R = np.zeros((2, 2, 2, 3))
     P[0, :, 1] = P[1, :, 2] = 1
     R[0, :, 1], R[1, :, 2] = (0.2, 0.6), (0.9, 0.1)
@@ -135,7 +135,7 @@ def trial(case, seed):
 
 @pytest.mark.filterwarnings("ignore:no claim can rest")
 @pytest.mark.parametrize("case", CASES)
-def test_coverage_at_a_large_delta(case):
+def test_replays_and_logged_values_cover_the_truth_at_a_large_delta(case):
     n = 100 if FULL else 8
     trials = np.array([[(*bounds, x) for bounds, x in trial(case, seed)] for seed in range(n)])
     low, high, truth = trials.T
@@ -149,7 +149,7 @@ def test_coverage_at_a_large_delta(case):
         assert np.median((high - low) / abs(truth)) < (2 if case == "shifted" else 1)
 
 
-def test_a_row_without_a_next_state_still_moves_its_walker():
+def test_a_replay_uses_a_row_without_a_next_state():
     # Only a row that terminates has a known outcome, and it alone pays.
     P, R = np.array([[[[0.5, 0.5]]], [[[0.0, 1.0]]]])
     world = World(P, R, np.ones(1), 0.1)
@@ -189,7 +189,7 @@ def widths(name, seed):
         "lake": 0.062,
     }.items(),
 )
-def test_widths(name, expected):
+def test_replay_intervals_are_no_wider_than_expected(name, expected):
     width = np.median([widths(name, seed) for seed in range(11 if FULL else 3)])
     print(f"{name}: {width:.4f}, against {expected}")
     assert width < 1.2 * expected
@@ -202,7 +202,7 @@ def example():
     return world, log, world.certify(log)
 
 
-def test_a_policy_from_the_log_is_refused(example):
+def test_a_replay_refuses_a_policy_that_came_from_the_log(example):
     *_, result = example
     for policy in None, result.policy, result.action:
         with pytest.raises(ValueError, match="result's own comes from it"):
@@ -214,7 +214,7 @@ def test_a_policy_from_the_log_is_refused(example):
         result.evaluate([0] * 4, fixed=True)
 
 
-def test_a_log_in_no_known_order_is_refused(example):
+def test_a_replay_refuses_a_log_in_no_known_order(example):
     world, log, _ = example
     shuffled = rows_of(log, np.random.default_rng(0).permutation(len(log["states"])))
     for columns in shuffled, without(shuffled, "episode", "truncated"):
@@ -222,7 +222,7 @@ def test_a_log_in_no_known_order_is_refused(example):
         assert_no_replay(result, "no known order")
 
 
-def test_a_replay_needs_a_start_and_a_logged_value_episodes(example):
+def test_a_replay_needs_a_start_and_a_logged_value_needs_episodes(example):
     world, log, _ = example
     with pytest.raises(ValueError, match="set of states"):
         replay(world.certify(log, start={0, 1}), [0] * 4)
@@ -234,14 +234,14 @@ def test_a_replay_needs_a_start_and_a_logged_value_episodes(example):
         _ = result.logged_value
 
 
-def test_only_a_logs_result_keeps_rows(example, tmp_path):
+def test_only_a_logs_result_can_be_replayed(example, tmp_path):
     example[2].agent.save(tmp_path / "agent")
     run = mdpnas.run(mdpnas.random_mdp(4, 2, seed=0), max_steps=100, seed=0)
     for result in mdpnas.Agent.load(tmp_path / "agent").result(), run:
         assert_no_replay(result, "only the result of certify")
 
 
-def test_intervals_repeat_and_say_what_they_assume(example):
+def test_replay_intervals_are_repeatable_and_say_what_they_assume(example):
     world, log, result = example
     bounds = replay(result, world.uniform)
     assert isinstance(bounds, mdpnas.Interval) and bounds == replay(

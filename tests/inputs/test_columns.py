@@ -76,7 +76,7 @@ def summary(result):
 
 @holders
 @pytest.mark.parametrize(("a", "b"), [(0.5, 1.5), ("a", "b"), (BIG, BIG + 1)])
-def test_a_log_with_nulls(hold, a, b):
+def test_a_log_with_null_next_states_is_read_from_any_library(hold, a, b):
     columns = [a, b, b, a], [0, 1, 0, 1], [0.5, 0.25, 1.0, 0.0], [b, None, a, None]
     flags = ["yes" if x is None else None for x in columns[3]]
     result = certify(*map(hold, columns), hold(flags), gamma=0.5)
@@ -85,7 +85,7 @@ def test_a_log_with_nulls(hold, a, b):
 
 
 @holders
-def test_a_model_with_nulls(hold):
+def test_a_model_with_null_next_states_is_read_from_any_library(hold):
     columns = [BIG, BIG, BIG + 1], [0, 0, 0], [BIG + 1, None, None], [0.5, 0.5, 1.0], [0, 2, 8]
     mdp = MDP.from_transitions(*map(hold, columns), 0.5, terminated=hold([None, True, True]))
     assert mdp.states.tolist() == [BIG, BIG + 1]
@@ -132,12 +132,12 @@ def test_a_models_vectors_come_from_any_library(hold):
     ],
     ids=["pandas", "numpy", "list", "polars", "float32", "pandas float32", "polars float32"],
 )
-def test_floats_too_large_to_be_exact_are_refused(column):
+def test_floats_too_large_to_be_exact_are_refused_as_states(column):
     with pytest.raises(ValueError, match=r"next_states.*too large"):
         certify([1, 1, 1], [0, 0, 0], [0, 0, 0], column, [0, 0, 1], gamma=0.5)
 
 
-def test_such_floats_are_refused_as_episodes_and_as_parts():
+def test_floats_too_large_to_be_exact_are_refused_as_episodes_and_parts_of_states():
     ids = np.array([BIG, BIG + 1], float)
     with pytest.raises(ValueError, match=r"episode.*too large"):
         certify([0, 1], [0, 0], [0, 0], episode=ids, gamma=0.5)
@@ -145,7 +145,7 @@ def test_such_floats_are_refused_as_episodes_and_as_parts():
         certify(np.column_stack([ids, ids]), [0, 0], [0, 0], gamma=0)
 
 
-def test_such_floats_are_refused_one_at_a_time():
+def test_floats_too_large_to_be_exact_are_refused_by_an_agent():
     agent = Agent(n_actions=2, gamma=0.5)
     with pytest.raises(ValueError, match="too large"):
         agent.observe(float(BIG), 0, 0, float(BIG + 1))
@@ -163,13 +163,13 @@ def test_a_frame_of_mixed_columns_keeps_its_ids(frame):
     [[BIG, BIG + 1, float("nan")], [2**63, 2**63 + 1, -1], np.ma.array([BIG, BIG + 1, 0])],
     ids=["nan", "unsigned", "masked"],
 )
-def test_ids_are_not_made_floats(ids):
+def test_ids_in_a_column_are_not_turned_into_floats(ids):
     names = [int(x) for x in ids[:2]]
     result = certify([*names, names[0]], [0, 0, 0], [0, 0, 0], ids, [0, 0, 1], gamma=0.5)
     assert result.states.tolist() == names and result.counts[:, 0].tolist() == [[1, 0], [0, 1]]
 
 
-def test_tensors_one_at_a_time():
+def test_an_agent_observes_tensors():
     agent = Agent(n_actions=2, gamma=0.5)
     for _ in range(3):
         agent.act(state := Tensor(4))
@@ -194,18 +194,18 @@ def test_any_column_may_be_one_value(name):
     assert summary(certify(**alone, gamma=0.5)) == expected
 
 
-def test_one_reward_for_a_vector_log():
+def test_one_reward_may_stand_for_all_in_a_vector_log():
     states = np.arange(12).reshape(4, 3) % 2
     log = {"states": states, "actions": 0 * states, "next_states": states, "truncated": False}
     assert certify(**log, rewards=1, gamma=0.5).steps == 12
 
 
-def test_one_reward_for_states_that_are_tuples():
+def test_one_reward_may_stand_for_all_when_states_are_tuples():
     result = certify([(0, 1), (1, 1), (0, 1)], "go", 1, gamma=0)
     assert result.visits.tolist() == [[2], [1]]
 
 
-def test_one_value_in_a_models_rows():
+def test_one_value_may_stand_for_a_column_of_a_models_rows():
     mdp = MDP.from_transitions(["a", "b"], "go", "b", 1, -1, 0.5)
     assert_array_equal(policy_iteration(mdp).values, [-2, -2])
 
@@ -216,7 +216,7 @@ def test_one_more_observation_than_actions_is_told_how_to_slice():
 
 
 @pytest.mark.parametrize("lengths", [(3, 3), (2, 4)], ids=str)
-def test_so_is_a_list_of_episodes(lengths):
+def test_a_list_of_episodes_with_extra_observations_is_told_how_to_slice(lengths):
     actions = [[0] * n for n in lengths]
     with pytest.raises(ValueError, match=r"\[:-1\].*\[1:\]"):
         certify([[0] * (n + 1) for n in lengths], actions, actions, gamma=0.5)

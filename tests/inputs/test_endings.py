@@ -37,7 +37,7 @@ def test_a_corridor_with_no_start_is_solved_in_every_live_state(name):
     assert (low <= [0.81, 0.9, 1]).all() and (high >= [0.81, 0.9, 1]).all()
 
 
-def test_a_horizon_does_not_shrink_the_claim_either():
+def test_with_a_horizon_and_no_start_the_claim_covers_every_live_state():
     mdp = MDP(MOVES, PAYS, 0.9, terminated=ENDS, horizon=2)
     result = run(mdp, rule="bernstein", epsilon=0.1, seed=0)
     assert result.stopped and result.left_out.tolist() == [0, 4]
@@ -58,7 +58,7 @@ class Prices:
 
 @pytest.mark.parametrize("source", [Prices(), Prices().P])
 @pytest.mark.parametrize("navigation", ["D", "generative"])
-def test_states_that_the_first_does_not_reach_are_covered(source, navigation):
+def test_states_that_the_first_state_does_not_reach_are_covered(source, navigation):
     mdp = MDP.from_gymnasium(source, 0.9)
     (result,) = run_many(mdp, 1, rule="bernstein", navigation=navigation, seed=0)
     assert result.stopped and result.policy.tolist() == [0, 1, 1]
@@ -77,7 +77,7 @@ def test_a_given_start_shrinks_the_claim_and_the_result_says_how():
         assert result.left_out.tolist() == [2] and "left out   2" in repr(result)
 
 
-def test_a_start_that_nobody_gave_is_no_objective():
+def test_the_start_objective_is_refused_when_no_start_was_given():
     with pytest.raises(ValueError, match="needs a start"):
         run(MDP.from_gymnasium(Prices(), 0.9), rule="bernstein", objective="start", epsilon=0.1)
 
@@ -125,7 +125,7 @@ def test_a_paid_terminal_reward_has_the_textbook_meaning(name):
 
 
 @pytest.mark.parametrize("name", NOTATIONS)
-def test_rewards_for_entering_need_no_warning(name):
+def test_rewards_for_entering_a_terminal_state_need_no_warning(name):
     mdp = MDP.from_mdptoolbox(R=[[-1, 1], [0, 0], [0, 0]], gamma=0.9, **NOTATIONS[name])
     assert policy_iteration(mdp).q_values[0].tolist() == [-1, 1]
     assert policy_iteration(mdp).values.tolist() == [1, 0, 0]

@@ -86,7 +86,7 @@ class Coin(gym.Env, EzPickle):
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
-def test_a_change_after_construction_is_seen(wrapped):
+def test_a_change_to_an_environment_after_construction_is_seen(wrapped):
     core = Coin()
     env = gym.wrappers.TimeLimit(core, 10) if wrapped else core
     if wrapped:
@@ -99,7 +99,7 @@ def test_a_change_after_construction_is_seen(wrapped):
     assert core.steps == 0
 
 
-def test_the_comparison_leaves_the_global_generators_alone():
+def test_comparing_steps_with_a_table_leaves_the_global_generators_alone():
     before = np.random.get_state(), random.getstate()  # noqa: NPY002
     MDP.from_gymnasium(Coin(), 0.5)
     np.testing.assert_equal((np.random.get_state(), random.getstate()), before)  # noqa: NPY002
@@ -121,7 +121,7 @@ class Strict(gym.Env):
 
 
 @pytest.mark.parametrize("nested", [False, True])
-def test_a_one_of_space_is_refused(nested):
+def test_a_gymnasium_oneof_space_is_refused(nested):
     space = spaces.OneOf([spaces.Discrete(2), spaces.Discrete(3)])
     space = spaces.Tuple([spaces.Discrete(2), space]) if nested else space
     with pytest.raises(ValueError, match="action_space"):
@@ -146,7 +146,7 @@ def test_actions_have_the_type_of_their_space(space):
     assert result.stopped and np.hstack(result.action(0)).tolist() == [1, 1]
 
 
-def test_so_have_those_that_are_compared_with_a_table():
+def test_actions_used_to_check_a_table_have_the_type_of_their_space():
     class Listed(Strict):
         def step(self, action):
             assert action.dtype == np.int32
@@ -179,7 +179,7 @@ def parts_last(columns):
 
 
 @pytest.mark.parametrize("n_envs", [1, 2, 3, 4])
-def test_vector_blackjack_as_it_comes(n_envs):
+def test_a_vector_blackjack_log_is_read_as_gymnasium_gives_it(n_envs):
     columns = blackjack(n_envs, 60)
     found, expected = certified(columns), certified(parts_last(columns))
     assert found.states.tolist() == expected.states.tolist()
@@ -193,7 +193,7 @@ def test_vector_blackjack_as_it_comes(n_envs):
     [np.array, lambda x: np.array(x).tolist(), lambda x: list(map(np.array, x))],
     ids=["array", "lists", "arrays"],
 )
-def test_vector_blackjack_stacked_is_not_scrambled(hold, n_envs):
+def test_a_stacked_vector_blackjack_log_is_not_scrambled(hold, n_envs):
     columns = blackjack(n_envs, 60)
     with pytest.raises(ValueError, match="swapaxes"):
         certified(list(map(hold, columns)))

@@ -57,7 +57,7 @@ def fund_log(n):
 
 @pytest.mark.parametrize("gamma", [0.3, 0.95, 1])
 @pytest.mark.parametrize("horizon", [1, 2, 6, 40])
-def test_planning_agrees_with_pymdptoolbox(gamma, horizon):
+def test_planning_with_a_horizon_agrees_with_pymdptoolbox(gamma, horizon):
     mdp = random_mdp(6, 3, seed=horizon)
     for layers, rewards in (mdp.P.swapaxes(0, 1), mdp.R - 0.5), mdptoolbox.example.forest(7):
         peer = mdptoolbox.mdp.FiniteHorizon(layers, rewards, gamma, horizon)
@@ -70,7 +70,7 @@ def test_planning_agrees_with_pymdptoolbox(gamma, horizon):
 @pytest.mark.filterwarnings("ignore:infinite horizon")
 @pytest.mark.parametrize("gamma", [0, 0.9, 1])
 @pytest.mark.parametrize("pairs", [False, True])
-def test_planning_agrees_with_quantecon(gamma, pairs):
+def test_planning_with_a_horizon_agrees_with_quantecon(gamma, pairs):
     mdp = random_mdp(6, 3, seed=0)
     rewards = np.where(np.arange(18).reshape(6, 3) % 4 == 0, -np.inf, 10 * mdp.R - 7)
     ddp = DiscreteDP(rewards, mdp.P.copy(), gamma)
@@ -81,7 +81,7 @@ def test_planning_agrees_with_quantecon(gamma, pairs):
     np.testing.assert_array_equal(plan.policy, policy)
 
 
-def test_the_lake_within_its_hundred_steps():
+def test_frozen_lake_is_planned_within_its_hundred_steps():
     mdp = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 1, horizon=100)
     plan = policy_iteration(mdp)
     assert plan.values[0, 0] == pytest.approx(0.744, abs=5e-4)
@@ -100,7 +100,7 @@ def test_a_plan_answers_for_each_step():
 
 
 @pytest.mark.parametrize("horizon", [1, 2, 3])  # the same shape can mean two things at 2
-def test_policies_that_do_or_do_not_depend_on_the_step(horizon):
+def test_policies_are_evaluated_whether_or_not_they_depend_on_the_step(horizon):
     mdp, rng = MDP(P, R, 0.9, horizon=horizon), np.random.default_rng(1)
     chances, actions = rng.dirichlet([1, 1], (horizon, 2)), np.array(POLICY)[-horizon:]
     result = certify(*fund_log(5000), gamma=0.9, horizon=horizon, n_states=2, n_actions=2)
@@ -196,7 +196,7 @@ def test_the_empirical_model_keeps_the_horizon():
     np.testing.assert_allclose(plan.values, induction(P, R, 1, 3)[0], atol=0.05)
 
 
-def test_runs_that_could_never_stop_are_refused():
+def test_runs_with_a_horizon_that_could_never_stop_are_refused():
     with pytest.raises(ValueError, match=r'horizon.*rule="bernstein"'):
         run(MDP(P, R, 1, horizon=3))
     with pytest.raises(ValueError, match="tied in state 0 at step 2"):

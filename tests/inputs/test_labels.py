@@ -53,24 +53,24 @@ def ending(mdp):
     ],
     ids=lambda x: " ".join(repr(x).split())[:40],
 )
-def test_terminal_states(terminated):
+def test_terminal_states_are_read_by_their_labels(terminated):
     assert ending(model(terminated=terminated, terminal_rewards="ignored")) == [0, 1]
 
 
-def test_flags_win_where_they_could_be_names():
+def test_terminated_is_read_as_flags_where_it_could_be_names():
     assert ending(MDP(P, R, 0.5, terminated=[0, 1], terminal_rewards="ignored")) == [0, 1]
     assert ending(MDP(P, R, 0.5, terminated=[1, 0], terminal_rewards="ignored")) == [1, 0]
     assert ending(MDP(P, R, 0.5, terminated={0}, terminal_rewards="ignored")) == [1, 0]
 
 
 @pytest.mark.parametrize("terminated", [{0, 1}, {1, 2}, [2], [3, 1], 3], ids=str)
-def test_terminal_states_by_number(terminated):
+def test_terminal_states_may_be_given_by_number(terminated):
     mdp = MDP(np.full((4, 1, 4), 0.25), np.zeros((4, 1)), 0.5, terminated=terminated)
     expected = {terminated} if isinstance(terminated, int) else set(terminated)
     assert set(np.flatnonzero(ending(mdp))) == expected
 
 
-def test_terminal_states_that_are_tuples():
+def test_terminal_states_may_be_tuples():
     for terminated in [(0, 1)], {(0, 1)}:
         mdp = MDP(
             np.full((3, 1, 3), 1 / 3),
@@ -93,12 +93,12 @@ def test_terminal_states_that_are_tuples():
     ],
     ids=["both", "neither", "columns", "index", "polars"],
 )
-def test_rewards(table):
+def test_a_table_of_rewards_is_read_by_its_labels(table):
     assert_array_equal(MDP(P, table, 0.5, **NAMES).R, R)
     assert_array_equal(MDP.from_mdptoolbox(P.swapaxes(0, 1), table, 0.5, **NAMES).R, R)
 
 
-def test_rewards_by_state():
+def test_rewards_by_state_are_read_by_their_labels():
     mdp = MDP.from_mdptoolbox(P.swapaxes(0, 1), backwards([1, 2]), 0.5, **NAMES)
     assert mdp.R.tolist() == [[1, 1], [2, 2]]
 
@@ -128,7 +128,7 @@ def test_a_stray_or_repeated_label_is_refused(index):
 
 
 @pytest.mark.parametrize(("no", "yes"), [(False, True), (0, 3), ("no", "yes"), (np.nan, 1)])
-def test_available(no, yes):
+def test_a_table_of_available_actions_is_read_by_its_labels(no, yes):
     table, mask = backwards([[yes, no], [yes, yes]]), [[True, False], [True, True]]
     assert model(available=table).available.tolist() == mask
     assert Agent(gamma=0.5, available=table, **NAMES).available.tolist() == mask
@@ -140,19 +140,19 @@ def test_default_labels_are_positions_even_if_they_are_names():
     assert_array_equal(MDP(P, pd.DataFrame(R), 0.5, states=[1, 0], actions=[1, 0]).R, R)
 
 
-def test_a_frame_of_transitions_for_each_action():
+def test_a_frame_of_transitions_for_each_action_is_read_by_its_labels():
     layers = [pd.DataFrame(P[:, a], STATES, STATES).iloc[::-1, ::-1] for a in (0, 1)]
     assert_allclose(MDP.from_mdptoolbox(layers, R, 0.5, **NAMES).P, P)
 
 
-def test_starts_and_declared_states():
+def test_starts_and_declared_states_are_read_by_their_labels():
     start = backwards([0.25, 0.75])
     assert model(start=start).start.tolist() == [0.25, 0.75]
     assert Agent(gamma=0.5, start=start, **NAMES).start.tolist() == [0.25, 0.75]
     assert Agent(STATES, 2, 0.5, states=backwards([True, False])).states.tolist() == ["low"]
 
 
-def test_policies():
+def test_a_policy_is_read_by_its_labels():
     mdp, chances = model(), [[0.2, 0.8], [1, 0]]
     result = run(mdp, rule="bernstein", seed=0, max_steps=1000)
     for policy in ["sell", "wait"], chances:
@@ -160,7 +160,7 @@ def test_policies():
         assert_allclose(result.evaluate(backwards(policy)), result.evaluate(policy))
 
 
-def test_an_allocation():
+def test_an_allocation_is_read_by_its_labels():
     weights = np.array([[0.1, 0.2], [0.3, 0.4]])
     assert mdpnas.upper_bound(model(), backwards(weights)) == mdpnas.upper_bound(model(), weights)
 
@@ -203,7 +203,7 @@ READERS = {
     ("reader", "a", "b"),
     [(reader, *TWINS[0]) for reader in READERS] + [("states", *twins) for twins in TWINS[1:]],
 )
-def test_names_that_look_alike_are_shown(reader, a, b):
+def test_names_that_look_alike_are_shown_in_a_warning(reader, a, b):
     with pytest.warns(UserWarning, match="alike") as caught:
         READERS[reader](a, b)
     assert any(ascii(a) in str(x.message) and ascii(b) in str(x.message) for x in caught)

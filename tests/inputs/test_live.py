@@ -23,13 +23,13 @@ class Blind:
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
 
-def test_frozen_lake():
+def test_a_live_run_solves_frozen_lake_within_epsilon():
     env = gym.make("FrozenLake-v1")
     result = run(Blind(env), states=LIVE_LAKE, max_steps=5 * 10**6, **LAKE)
     assert result.stopped and true_loss(env, 0.95, result) - 1e-9 <= result.loss_bound <= 0.05
 
 
-def test_without_declared_states_it_stops_later():
+def test_a_live_run_without_declared_states_stops_later():
     env, options = gym.make("FrozenLake-v1", desc=["SFH", "FFG"]), {**LAKE, "gamma": 0.8}
     declared, undeclared = run(env, states={0, 1, 3, 4}, **options), run(env, **options)
     assert declared.stopped and undeclared.stopped and declared.steps < undeclared.steps
@@ -39,7 +39,7 @@ def test_without_declared_states_it_stops_later():
 
 @pytest.mark.parametrize("limit", [3, 7])  # at 3, every exit is terminated and truncated at once
 @pytest.mark.parametrize(("first_state", "first_action"), [(0, 0), (-2, 7)])
-def test_truncation_and_the_users_numbers(first_state, first_action, limit):
+def test_a_live_run_respects_truncation_and_the_users_numbering(first_state, first_action, limit):
     env = Corridor(first_state, first_action, limit)
     result = run(env, states=np.arange(3) + first_state, **CORRIDOR)
     assert result.stopped and result.steps == env.steps
@@ -49,7 +49,7 @@ def test_truncation_and_the_users_numbers(first_state, first_action, limit):
     assert mdpnas.policy_iteration(result.model).values[2] == pytest.approx(4.5 / 0.93, abs=0.3)
 
 
-def test_an_endless_environment_that_only_a_reset_brings_back():
+def test_a_live_run_handles_an_endless_environment_that_only_a_reset_brings_back():
     class Slide:
         observation_space = action_space = Space(2)
 
@@ -157,17 +157,17 @@ def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
         ("FrozenLake-v1", CORRIDOR, "problem must be an MDP"),
     ],
 )
-def test_a_wrong_setup_is_explained(problem, options, message):
+def test_a_wrong_setup_of_a_live_run_is_explained(problem, options, message):
     with pytest.raises(ValueError, match=message):
         run(problem, **options)
 
 
-def test_states_as_a_mask():
+def test_declared_states_may_be_a_mask():
     agent = Agent(4, 2, 0.5, states=np.array([True, False, True, True]), first_state=1)
     assert agent.states.tolist() == [1, 3, 4]
 
 
-def test_numpy_rewards_at_the_ends_of_the_range():
+def test_numpy_rewards_at_the_ends_of_the_range_are_accepted():
     agent = Agent(1, 3, 0.5, reward_range=(-0.1, 1), episodic=False)
     for action, reward in enumerate([np.True_, np.float32(-0.1), np.array(0.45)]):
         agent.observe(0, action, reward, 0)
@@ -187,7 +187,7 @@ def test_resume_checks_again_if_more_was_observed_after_the_stop():
     assert env.steps % 10_000 == 10
 
 
-def test_an_observation_that_is_changed_in_place():
+def test_an_observation_that_is_changed_in_place_is_not_misread():
     result = run(InPlace(), **CORRIDOR | {"reward_range": (0, 1)})
     assert result.stopped and result.policy.tolist() == [1, 1]
     np.testing.assert_allclose(result.model.R, InPlace.R)
@@ -211,7 +211,7 @@ def test_an_observation_that_is_changed_in_place():
         {"step": lambda _, action: (0, 0.0, False, {})},
     ],
 )
-def test_an_environment_of_the_old_gym_is_called_that(methods):
+def test_an_environment_of_the_old_gym_package_is_refused_with_advice(methods):
     with pytest.raises(ValueError, match=r"old `gym`.*shimmy"):
         run(type("Old", (Corridor,), methods)(), **CORRIDOR)
 
@@ -249,7 +249,7 @@ def test_the_end_of_an_episode_needs_no_next_state(following):
         (lambda: Agent(3, 2, 0.5, states=[1, 2, 3]), "first_state=1"),
     ],
 )
-def test_numbers_from_one_are_told_the_option(call, advice):
+def test_numbering_from_one_is_pointed_to_first_state_or_first_action(call, advice):
     with pytest.raises(ValueError, match=advice):
         call()
 

@@ -174,7 +174,7 @@ def test_a_log_of_environments_by_time_is_not_read_across_them(mode, following):
 @pytest.mark.parametrize("following", [("next_states",), ()])
 @pytest.mark.parametrize("form", [lambda x: x, np.ravel], ids=["table", "flat"])
 @pytest.mark.parametrize("flags", [("terminated", "truncated"), ()], ids=["flags", "no flags"])
-def test_episode_numbers_that_change_at_each_flag(mode, following, form, flags):
+def test_a_log_is_read_with_episode_numbers_that_change_at_each_flag(mode, following, form, flags):
     log = vector_log("rooms", mode, n_steps=3300)
     # Without flags, only a later row shows that an episode has ended.
     given = columns(log, "episode", *flags, *following, form=lambda x: form(x[:-3]))
@@ -190,13 +190,13 @@ def test_the_environment_as_the_episode_separates_a_flat_log(mode):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
-def test_one_environment_in_a_vector(mode, following):
+def test_a_vector_log_of_one_environment_is_read(mode, following):
     log = vector_log("rooms", mode, 1, 13_200)
     assert_rooms(certify(**columns(log, "terminated", "truncated", *following), **ROOMS))
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_more_environments_than_steps_flattened_by_time(mode):
+def test_a_flat_log_of_more_environments_than_steps_is_not_misread(mode):
     log = vector_log("rooms", mode, 300, 44)
     given = columns(log, "next_states", "terminated", "truncated", form=np.ravel)
     assert_rooms_or_told("environments|autoreset", **given)
@@ -240,7 +240,7 @@ def test_a_declared_next_step_mode_is_refused_once_the_rows_are_shuffled():
         certify(**given, autoreset="next_step", **ROOMS)
 
 
-def test_gymnasiums_autoreset_wrapper_on_a_single_environment():
+def test_a_log_from_gymnasiums_autoreset_wrapper_is_read():
     env, rng, rows = Autoreset(TimeLimit(Rooms(), 10)), np.random.default_rng(0), []
     state, _ = env.reset(seed=0)
     for action in rng.integers(2, size=13_200):
@@ -253,7 +253,7 @@ def test_gymnasiums_autoreset_wrapper_on_a_single_environment():
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
-def test_the_lake_keeps_only_true_steps_though_most_rewards_are_zero(mode, following):
+def test_a_frozen_lake_log_keeps_only_true_steps_though_most_rewards_are_zero(mode, following):
     log = vector_log("lake", mode, n_steps=1500)
     given = columns(log, "terminated", "truncated", *following)
     result = certify(**given, gamma=0.9, n_states=16, n_actions=4)
@@ -285,7 +285,7 @@ def test_a_vector_log_that_does_not_mark_its_time_limits_is_warned_of(flags):
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
-def test_the_check_does_not_decide_which_rows_are_kept(mode, following):
+def test_checking_the_assumptions_does_not_decide_which_rows_are_kept(mode, following):
     given = columns(vector_log("rooms", mode, n_steps=3300), "terminated", "truncated", *following)
     assert_same(certify(**given, check=False, **ROOMS), certify(**given, **ROOMS))
 
@@ -438,7 +438,7 @@ def test_columns_numbered_separately_do_not_certify_a_scrambled_model():
 # Columns
 
 
-def test_columns_with_a_last_axis_of_one():
+def test_columns_may_have_a_last_axis_of_length_one():
     log = episodes("coin")
     names = "next_states", "terminated", "truncated", "episode"
     clean = certify(**columns(log, *names), **ROOMS)
@@ -464,7 +464,7 @@ SPELLINGS = [
 
 @pytest.mark.parametrize(("yes", "no"), SPELLINGS)
 @pytest.mark.parametrize("holder", [list, pd.Series, pd.Categorical, pd.array])
-def test_flags_as_people_type_them(yes, no, holder):
+def test_flags_are_read_as_people_type_them(yes, no, holder):
     log = episodes("coin")[:300]
     clean = certify(**columns(log, "next_states", "terminated"), **ROOMS)
     flags = holder([yes if ended else no for ended in log.terminated])
@@ -473,7 +473,7 @@ def test_flags_as_people_type_them(yes, no, holder):
 
 @pytest.mark.parametrize("wrong", ["maybe", 2, 0.5, -1, "died"])
 @pytest.mark.parametrize("name", ["terminated", "truncated"])
-def test_a_flag_that_is_neither_is_named_with_its_row(wrong, name):
+def test_a_flag_that_is_neither_true_nor_false_is_named_with_its_row(wrong, name):
     with pytest.raises(ValueError, match=rf"{name}\[1\] is '?{wrong}'?, but must be true or false"):
         certify([0, 1, 0], [0, 1, 0], [0, 1, 0], [1, 0, 1], **{name: [0, wrong, 0]}, **ROOMS)
 
@@ -483,7 +483,7 @@ UNUSED = [-1, "", None, 2, np.nan, pd.NA, "END", 10**30, 0.5, np.inf, (1, 2), []
 
 @pytest.mark.parametrize("unused", UNUSED, ids=repr)
 @pytest.mark.parametrize("sizes", [{}, {"n_states": 2, "n_actions": 2}], ids=["found", "declared"])
-def test_anything_as_the_next_state_of_a_terminal_row(unused, sizes):
+def test_the_next_state_of_a_terminal_row_may_be_anything(unused, sizes):
     log = episodes("coin")[:300]
     clean = certify(**columns(log, "next_states", "terminated"), gamma=0.9, **sizes)
     following = [unused if x.terminated else x.next_states for x in log.itertuples()]
@@ -495,7 +495,7 @@ def test_anything_as_the_next_state_of_a_terminal_row(unused, sizes):
 
 @pytest.mark.parametrize("unused", UNUSED, ids=repr)
 @pytest.mark.parametrize(("yes", "no"), [(True, False), ("T", "no"), ("yes", ""), (1.0, np.nan)])
-def test_observe_takes_the_same_rows(unused, yes, no):
+def test_observe_takes_the_same_rows_as_certify(unused, yes, no):
     log = episodes("coin")[:100]
     agent = Agent(2, 2, 0.9)
     for x in log.itertuples():
@@ -507,7 +507,7 @@ def test_observe_takes_the_same_rows(unused, yes, no):
 @pytest.mark.parametrize(
     "options", [{}, {"dtype": str}, {"keep_default_na": False}, {"dtype_backend": "numpy_nullable"}]
 )
-def test_a_csv_file_with_blanks_however_it_is_read(options, tmp_path):
+def test_a_csv_file_with_blanks_gives_one_result_however_it_is_read(options, tmp_path):
     log = episodes("coin")[:500]
     typed = log.assign(
         next_states=log.next_states.where(~log.terminated),
@@ -522,7 +522,7 @@ def test_a_csv_file_with_blanks_however_it_is_read(options, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["states", "actions", "rewards", "next_states", "episode"])
-def test_a_missing_value_is_named_with_its_row(name):
+def test_a_missing_value_in_a_log_of_episodes_is_named_with_its_row(name):
     log = episodes("rooms")[:30].convert_dtypes()
     log.loc[13, name] = pd.NA
     with pytest.raises(ValueError, match=rf"{name}\[13\] is (missing|nan)"):

@@ -68,7 +68,7 @@ def test_built_in_instances_are_the_reference_ones(name):
         ({"start": [0.5, 0.2, 0.2]}, "sum of start"),
     ],
 )
-def test_bad_input_is_named(arguments, message):
+def test_bad_input_to_a_model_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         MDP(**{"P": P, "R": R, "gamma": 0.7, **arguments})
 
@@ -83,7 +83,7 @@ def test_bad_input_is_named(arguments, message):
         lambda x: x.round(6),
     ],
 )
-def test_any_layout_gives_the_same_model(convert):
+def test_any_array_layout_gives_the_same_model(convert):
     mdp = MDP(convert(P), convert(R), np.float32(0.5))
     np.testing.assert_allclose(mdp.P, P, atol=2e-6)
     np.testing.assert_allclose(mdp.P.sum(-1), 1, rtol=1e-15)
@@ -94,7 +94,7 @@ def test_float32_rounding_does_not_put_a_reward_out_of_range():
     assert MDP([[[1]]], np.float32([[0.1]]), 0.5, reward_range=(0, 0.1)).R[0, 0] == 0.1
 
 
-def test_integer_arrays():
+def test_a_model_accepts_integer_arrays():
     mdp = MDP(np.array([[[1, 0], [0, 1]]] * 2), np.array([[0, 0], [0, 1]]), 0.5)
     np.testing.assert_allclose(mdpnas.policy_iteration(mdp).values, [1, 2])
 
@@ -123,7 +123,7 @@ def test_the_users_arrays_are_neither_changed_nor_shared():
         ),
     ],
 )
-def test_size_limit_comes_before_allocation(build, limit):
+def test_an_oversized_model_is_refused_before_memory_is_allocated(build, limit):
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=f"the limit is {limit:,}(?!,)"):
@@ -161,7 +161,7 @@ def test_no_message_prints_a_whole_table(argument):
     assert len(str(caught.value)) < 200
 
 
-def test_nor_does_a_second_horizon():
+def test_the_message_about_a_second_horizon_prints_no_whole_table():
     with pytest.raises(ValueError, match="horizon") as caught:
         mdpnas.run(MDP(P, R, 0.7, horizon=3), rule="bernstein", horizon=list(range(1000)))
     assert len(str(caught.value)) < 200

@@ -82,13 +82,13 @@ def assert_as_numbered(result, states, actions, numbered):
     assert (result.value_bounds.high[rows] >= VALUES).all()
 
 
-def test_the_instance_has_the_stated_policy():
+def test_the_model_used_to_test_names_has_the_stated_policy():
     np.testing.assert_allclose(values_of(BEST), VALUES)
 
 
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("holder", [list, pd.Series, lambda x: pd.Series(x).astype("category")])
-def test_a_log_under_any_names(kind, holder):
+def test_a_log_gives_the_same_answer_under_any_names(kind, holder):
     result = certify(*map(holder, named_log(*NAMES[kind])), gamma=GAMMA)
     assert result.stopped
     assert_as_numbered(result, *NAMES[kind], certify(*numbered_log(), gamma=GAMMA))
@@ -111,7 +111,7 @@ def test_declaring_sizes_or_names_gives_the_bounds_of_numbers(kind, declared):
     assert result.reason == "the policy is optimal"
 
 
-def test_categoricals_whose_columns_order_their_categories_differently():
+def test_categorical_columns_may_order_their_categories_differently():
     states, actions = NAMES["text"]
     s, a, r, following = named_log(states, actions)
     result = certify(
@@ -174,7 +174,7 @@ def test_a_state_outside_those_declared_is_named_with_its_row():
 
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("listed", [True, False])
-def test_an_agent_under_any_names(kind, listed):
+def test_an_agent_gives_the_same_answer_under_any_names(kind, listed):
     states, actions = NAMES[kind]
     agent = Agent(states=states if listed else None, actions=actions, gamma=GAMMA, seed=0)
     rng, state = np.random.default_rng(0), 0
@@ -210,7 +210,7 @@ def test_names_that_cannot_be_saved_are_refused_and_leave_no_file(tmp_path):
 
 
 @pytest.mark.parametrize("kind", NAMES)
-def test_a_model_under_any_names(kind):
+def test_a_model_gives_the_same_answer_under_any_names(kind):
     states, actions = NAMES[kind]
     mdp = MDP(P, R, GAMMA, states=states, actions=actions, start=states[1])
     plan, best = policy_iteration(mdp), [actions[a] for a in BEST]
@@ -246,7 +246,7 @@ def test_a_named_run_is_saved_and_resumed(tmp_path):
     ],
     ids=["lists", "equal lists", "sets", "dict", "series", "frame"],
 )
-def test_available_actions_by_name(available):
+def test_available_actions_may_be_given_by_name(available):
     states, actions = NAMES["text"]
     mask = Agent(states=states, actions=actions, gamma=GAMMA, available=available).available
     assert mask[[0, 2]].tolist() == [[True, False], [False, True]] and mask[1, 1]
@@ -321,7 +321,7 @@ MOVES = [
 
 
 @pytest.mark.parametrize(("kind", "moves"), list(zip(SPACES, MOVES * 2, strict=True)))
-def test_a_live_run_on_composite_spaces(kind, moves):
+def test_a_live_run_works_on_composite_spaces(kind, moves):
     (space, observations), (action_space, actions) = SPACES[kind], moves
     env = Named(space, action_space, observations, actions)
     result = run(env, gamma=GAMMA, reward_range=(0, 1), rule="bernstein", seed=0, max_steps=50_000)

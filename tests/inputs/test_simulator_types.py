@@ -90,21 +90,21 @@ def assert_solves(result, states):
 
 @pytest.mark.parametrize("kind", STATES | MIXED)
 @pytest.mark.parametrize("listed", [True, False])
-def test_a_plain_function_gets_what_was_declared_or_returned(kind, listed):
+def test_a_plain_simulator_gets_states_as_they_were_declared_or_returned(kind, listed):
     states = (STATES | MIXED)[kind]
     names = {"states": states} if listed else {"start": states[0]}
     assert_solves(learn(strict(states), **names), states)
 
 
 @pytest.mark.parametrize("kind", STATES)
-def test_a_compiled_function_takes_them_too(kind):
+def test_a_compiled_simulator_takes_states_in_their_declared_types(kind):
     states = STATES[kind]
     simulate = numba.njit(machine(*states))
     assert_solves(learn(simulate, start=states[0]), states)
     assert simulate.signatures  # its source may mean something else to Python
 
 
-def test_a_compiled_function_gets_each_part_in_its_type():
+def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
     @numba.njit
     def simulate(state, repair, rng):
         if repair:
@@ -125,7 +125,7 @@ def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
 
 
 @pytest.mark.parametrize("kind", ["floats", "flags", "text in a tuple"])
-def test_a_vectorised_function_gets_arrays_of_them(kind):
+def test_a_vectorised_simulator_gets_arrays_of_the_declared_types(kind):
     states = STATES[kind]
 
     def simulate(state, repair, rng):
@@ -140,7 +140,7 @@ def test_a_vectorised_function_gets_arrays_of_them(kind):
 @pytest.mark.parametrize(
     ("kind", "remedy"), [("flag in a tuple", "as 0 and 1"), ("text enum", "its value")]
 )
-def test_names_that_arrays_would_change(kind, remedy):
+def test_names_that_arrays_would_change_are_refused_for_a_vectorised_simulator(kind, remedy):
     with pytest.raises(ValueError, match=remedy):
         learn(lambda s, a, rng: (s, a), states=STATES[kind], vectorized=True)
 
@@ -150,7 +150,7 @@ def test_flags_declared_as_numbers_may_be_returned_as_flags():
     assert result.stopped and result.policy.tolist() == [1, 1]
 
 
-def test_actions_keep_their_types_too():
+def test_a_simulator_gets_actions_in_their_declared_types():
     def simulate(state, action, rng):
         return state, 1.0 * (action is Grade.WORN)
 
@@ -160,7 +160,7 @@ def test_actions_keep_their_types_too():
 
 
 @pytest.mark.parametrize("kind", STATES)
-def test_a_file_keeps_the_types_or_resume_asks_for_them(kind, tmp_path):
+def test_a_saved_agent_keeps_the_types_of_its_states_or_resume_asks_for_them(kind, tmp_path):
     states, path = STATES[kind], tmp_path / "agent"
     learn(strict(states), states=states, max_steps=20).agent.save(path)
     mdpnas.Agent.load(path).save(path)
@@ -192,7 +192,7 @@ def test_an_agent_with_no_simulator_saves_its_names_as_they_are(tmp_path):
     assert repr(agent.states.tolist()) == "[(0, False), (5, 1)]"
 
 
-def test_states_that_floats_would_merge():
+def test_states_that_floats_would_merge_stay_apart_or_are_refused():
     def stay(s, a, rng):
         return s, 1.0 * (s % 2 == a)
 
@@ -209,6 +209,6 @@ def test_a_stray_state_gets_advice_that_a_simulator_can_follow():
         learn(lambda s, a, rng: (0.6, 0), states=np.linspace(0, 1, 11))
 
 
-def test_an_array_of_the_wrong_length():
+def test_a_simulators_array_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match=r"given \d+ states, simulate returned the shape"):
         learn(lambda s, a, rng: (s, np.zeros(len(s) + 1)), states=2, vectorized=True)

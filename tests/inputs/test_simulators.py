@@ -123,7 +123,7 @@ def assert_solves(result, mdp=LADDER):
 
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
-def test_every_form_takes_every_kind_of_name(form, kind):
+def test_every_form_of_simulator_takes_every_kind_of_name(form, kind):
     result, (states, actions) = climb(form, kind), NAMES[kind]
     assert_solves(result)
     assert [result.action(state) for state in states] == [actions[a] for a in (0, 1, 1)]
@@ -131,7 +131,7 @@ def test_every_form_takes_every_kind_of_name(form, kind):
 
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
-def test_states_are_found_from_the_start_and_saved(form, kind, tmp_path):
+def test_a_simulators_states_are_found_from_the_start_and_saved(form, kind, tmp_path):
     states, actions = NAMES[kind]
     early = climb(form, kind, states=None, start=states[1], max_steps=3)
     early.agent.save(tmp_path / "agent")
@@ -143,7 +143,7 @@ def test_states_are_found_from_the_start_and_saved(form, kind, tmp_path):
 
 
 @each_form
-def test_samples_follow_the_law(form):
+def test_samples_follow_the_simulators_law(form):
     result = climb(form, navigation="uniform", update_every=30_000, max_steps=30_000)
     visits = result.visits
     assert scipy.stats.chisquare(visits.ravel()).pvalue > 1e-4
@@ -152,13 +152,13 @@ def test_samples_follow_the_law(form):
 
 
 @each_form
-def test_a_seed_fixes_the_result(form):
+def test_a_seed_fixes_the_result_of_a_simulator(form):
     first, again, other = (climb(form, seed=seed, max_steps=300) for seed in (1, 1, 2))
     assert same(first, again) and not same(first, other)
 
 
 @each_form
-def test_the_papers_rule_is_the_default(form):
+def test_the_papers_rule_is_the_default_for_a_simulator(form):
     options = {"vectorized": form == "vectorized", "seed": 0, "max_steps": 10**6, "progress": False}
     result = mdpnas.run(SIMULATORS[form]["numbers"], **KNOWN | {"gamma": 0.1}, **options)
     assert result.agent.rule == "paper"
@@ -176,13 +176,13 @@ def test_the_papers_rule_is_the_default(form):
         (ladder, {"states": None, "start": 0}),
     ],
 )
-def test_the_papers_refusals_point_to_the_other_rule(simulate, options):
+def test_the_papers_rule_refuses_a_simulator_by_pointing_to_bernstein(simulate, options):
     with pytest.raises(ValueError, match='rule="bernstein"'):
         learn(simulate, rule="paper", **options)
 
 
 @each_form
-def test_unavailable_actions_are_never_called(form):
+def test_a_simulator_is_never_called_with_an_unavailable_action(form):
     mask = np.array([[False, True], [True, True], [True, False]])
     available = {"low": ["climb"], "middle": ["rest", "climb"], "top": ["rest"]}
     result = climb(form, "text", available=available, epsilon=0.05)
@@ -192,7 +192,7 @@ def test_unavailable_actions_are_never_called(form):
 
 @each_form
 @pytest.mark.parametrize("gamma", [0.9, 1])
-def test_a_horizon(form, gamma):
+def test_a_simulator_is_solved_with_a_horizon(form, gamma):
     result = climb(form, horizon=3, gamma=gamma, epsilon=0.2)
     assert result.policy.shape == (3, 3)
     assert_solves(result, mdpnas.MDP(P, PAYS, gamma, horizon=3))
@@ -203,7 +203,7 @@ def test_a_horizon(form, gamma):
     [(1, lambda v: v[1]), ({0: 0.25, 2: 0.75}, lambda v: v @ [0.25, 0, 0.75]), ({0, 2}, None)],
 )
 @pytest.mark.parametrize("states", [3, None])
-def test_the_start_as_the_objective(start, value, states):
+def test_a_simulator_is_solved_with_the_start_as_the_objective(start, value, states):
     result = learn(ladder, states=states, objective="start", start=start, epsilon=0.1)
     values = mdpnas.policy_iteration(LADDER).values
     assert result.stopped and result.loss_bound <= 0.1
@@ -225,7 +225,7 @@ def test_the_start_as_the_objective(start, value, states):
         (np.array([[0, 1], [1, 0]]), [(0, 1), (1, 0)], [True, True]),
     ],
 )
-def test_a_start_names_the_first_states(start, states, law):
+def test_a_simulators_start_names_its_first_states(start, states, law):
     result = learn(lambda s, a, rng: (s, a), states=None, start=start, max_steps=10)
     assert result.states.tolist() == states and result.agent.start.tolist() == law
 
@@ -233,7 +233,7 @@ def test_a_start_names_the_first_states(start, states, law):
 @pytest.mark.parametrize(
     "start", [[0.3, 0.7], [0.5, 0.5], [1, 0, 0], [2, 1], np.array([2, 1]), frozenset("ab")]
 )
-def test_a_start_that_is_ambiguous_with_no_list(start):
+def test_an_ambiguous_start_is_refused_when_states_are_not_listed(start):
     with pytest.raises(ValueError, match="one state, several, or probabilities"):
         learn(ladder, states=None, start=start)
 
@@ -259,14 +259,14 @@ SALES = {"plain": sale, "compiled": numba.njit(sale), "vectorized": sales}
 
 
 @each_form
-def test_episodes_and_continuous_rewards_with_no_discount(form):
+def test_an_undiscounted_simulator_with_episodes_and_continuous_rewards_is_solved(form):
     ranges = {"reward_range": (-1, 9), "return_range": (-np.inf, 9)}
     result = learn(SALES[form], gamma=1, vectorized=form == "vectorized", **ranges)
     assert result.stopped and result.agent.episodic and result.policy.tolist() == [0, 0, 1]
     assert inside([4, 6, 8], result.value_bounds) and not result.counts[:, 1].any()
 
 
-def test_no_discount_among_states_that_are_found():
+def test_an_undiscounted_simulator_needs_its_states_listed_to_stop():
     def paying(s, a, rng):
         ended = a == 1 or rng.random() < 0.5
         return min(s + 1, 2), ended * (rng.random() < PAYS[s, a]), ended
@@ -278,7 +278,7 @@ def test_no_discount_among_states_that_are_found():
         learn(paying, return_range=(-np.inf, 1), reward_range=(-1, 1), max_steps=100, **options)
 
 
-def test_a_flag_that_first_comes_late_needs_episodic():
+def test_a_terminated_flag_that_first_comes_late_needs_episodic():
     def simulate(s, a, rng):
         return (None, *sale(s, a, rng)[1:]) if a else sale(s, a, rng)[:2]
 
@@ -289,7 +289,7 @@ def test_a_flag_that_first_comes_late_needs_episodic():
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
-def test_continuous_rewards_far_from_zero(vectorized):
+def test_a_simulator_may_pay_continuous_rewards_far_from_zero(vectorized):
     def simulate(s, a, rng):
         size = np.shape(s) or None
         return moved(s, rng.random(size) < UP[a]), 100 + 10 * PAYS[s, a] + rng.uniform(-1, 1, size)
@@ -298,7 +298,7 @@ def test_continuous_rewards_far_from_zero(vectorized):
     assert_solves(result, mdpnas.MDP(P, 100 + 10 * PAYS, 0.5, bernoulli=False))
 
 
-def test_tuples_may_come_back_as_a_column_each():
+def test_a_simulator_may_return_tuple_states_as_one_column_a_part():
     def simulate(state, action, rng):
         following, reward = all_by_tuples(state, action, rng)
         return tuple(following.T), reward
@@ -312,7 +312,7 @@ def test_tuples_may_come_back_as_a_column_each():
     "states", [[("a", 0), ("a", 1), ("b", 0)], [0.5, 1, 2.5], ["off", 1, (2, 3)], [-7, 10**12, 3]]
 )
 @pytest.mark.parametrize("vectorized", [False, True])
-def test_odd_names(states, vectorized):
+def test_a_simulator_is_solved_with_unusual_state_names(states, vectorized):
     def simulate(state, action, rng):
         if not vectorized:
             following, reward = ladder(states.index(state), action, rng)
@@ -323,7 +323,7 @@ def test_odd_names(states, vectorized):
     assert_solves(learn(simulate, states=states, vectorized=vectorized))
 
 
-def test_batches_are_bounded():
+def test_a_simulators_batches_are_bounded_in_size():
     sizes = []
 
     def simulate(s, a, rng):
@@ -334,7 +334,7 @@ def test_batches_are_bounded():
     assert 10**5 < max(sizes) <= 131_072
 
 
-def test_inventory_control():
+def test_an_inventory_control_simulator_is_solved():
     stock, order, demand = np.ix_(range(8), range(4), range(40))
     held = np.minimum(stock + order, 7)
     sold, chance = np.minimum(held, demand), scipy.stats.poisson(2).pmf(demand)
@@ -355,7 +355,7 @@ def test_inventory_control():
 
 @each_form
 @pytest.mark.parametrize("budget", [0, 1, 2, 77])
-def test_max_steps_is_exact(form, budget):
+def test_a_simulator_run_takes_exactly_max_steps(form, budget):
     result = climb(form, max_steps=budget)
     assert result.steps == result.visits.sum() == budget and "max_steps" in result.reason
     assert_solves(go_on(result.agent, form))
@@ -363,7 +363,7 @@ def test_max_steps_is_exact(form, budget):
 
 @each_form
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
-def test_a_loaded_agent_goes_on_as_the_original(form, rule, tmp_path):
+def test_a_loaded_agent_goes_on_with_a_simulator_as_the_original_does(form, rule, tmp_path):
     agent = climb(form, "tuples", rule=rule, max_steps=150).agent
     agent.save(tmp_path / "agent")
     loaded = mdpnas.Agent.load(tmp_path / "agent")
@@ -383,7 +383,7 @@ def test_resuming_draws_new_samples():
     assert len(set(draws)) == len(draws) == agent.steps == 200
 
 
-def test_a_harder_question_and_another_form():
+def test_a_run_resumes_with_a_smaller_epsilon_and_another_form_of_simulator():
     first = climb("plain", epsilon=0.5)
     assert go_on(first.agent).steps == first.steps
     first.agent.epsilon = 0
@@ -394,7 +394,7 @@ def test_a_harder_question_and_another_form():
 
 @each_form
 @pytest.mark.parametrize("sizes", [{}, {"n_states": 3, "n_actions": 2}])
-def test_a_logs_agent_goes_on(form, sizes):
+def test_a_logs_agent_goes_on_with_a_simulator(form, sizes):
     rng, (states, actions) = np.random.default_rng(0), NAMES["text"]
     pairs = list(itertools.product(states[:2], actions)) * 20
     following, rewards = zip(*(named("text")(*pair, rng) for pair in pairs), strict=True)
@@ -441,7 +441,7 @@ def failing(at, fault, calls):
     ],
     ids=str,
 )
-def test_a_wrong_outcome_names_its_call_and_loses_nothing(at, outcome, cause):
+def test_a_simulators_wrong_outcome_names_its_call_and_loses_no_samples(at, outcome, cause):
     calls = []
     with pytest.raises(ValueError, match=cause) as caught:
         learn(failing(at, lambda: outcome, calls))
@@ -454,7 +454,7 @@ def test_a_wrong_outcome_names_its_call_and_loses_nothing(at, outcome, cause):
 
 @pytest.mark.parametrize("at", [1, 2, 150])
 @pytest.mark.parametrize("kind", [KeyError, ValueError, KeyboardInterrupt])
-def test_an_exception_comes_through_and_loses_nothing(at, kind):
+def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
     def fault():
         raise kind("mine")
 
@@ -468,7 +468,7 @@ def test_an_exception_comes_through_and_loses_nothing(at, kind):
 
 
 @pytest.mark.parametrize("fault", ["state", "reward", KeyError, KeyboardInterrupt])
-def test_a_vectorised_fault_loses_nothing(fault):
+def test_a_fault_in_a_vectorised_simulator_loses_no_samples(fault):
     agent, calls = climb("vectorized", update_every=100, max_steps=100).agent, []
 
     def simulate(s, a, rng):
@@ -508,7 +508,7 @@ def fragile(s, a, rng):
         (4, r"4, rng\), rew"),
     ],
 )
-def test_a_compiled_fault_loses_nothing(action, message):
+def test_a_fault_in_a_compiled_simulator_loses_no_samples(action, message):
     def until(simulate):
         with pytest.raises((KeyError, ValueError), match=message) as caught:
             learn(simulate, actions=[0, action])
@@ -520,7 +520,7 @@ def test_a_compiled_fault_loses_nothing(action, message):
 
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
-def test_a_state_left_off_the_list(form, kind):
+def test_an_undeclared_state_from_a_simulator_is_named_with_its_call(form, kind):
     states = NAMES[kind][0]
     with pytest.raises(ValueError, match="next_state") as caught:
         climb(form, kind, states=states[:2])
@@ -538,13 +538,13 @@ def test_a_state_left_off_the_list(form, kind):
         lambda s, a, rng: s,
     ],
 )
-def test_arrays_of_the_wrong_shape(simulate):
+def test_a_simulators_arrays_of_the_wrong_shape_are_refused(simulate):
     with pytest.raises(ValueError, match="simulate") as caught:
         learn(simulate, vectorized=True)
     assert caught.value.agent.steps == 0
 
 
-def test_a_function_may_overwrite_its_arguments():
+def test_a_simulator_may_overwrite_its_arguments():
     def simulate(s, a, rng):
         s[:], a[:] = ladders(s, a, rng)
         return s, a
@@ -553,7 +553,7 @@ def test_a_function_may_overwrite_its_arguments():
 
 
 @pytest.mark.parametrize("name", KNOWN)
-def test_what_a_simulator_needs(name):
+def test_a_missing_setting_that_a_simulator_needs_is_named(name):
     with pytest.raises(ValueError, match=f"needs {name}="):
         learn(ladder, **{name: None})
 
@@ -570,7 +570,7 @@ def test_what_a_simulator_needs(name):
         ({"gamma": 1, "return_range": (0, 5)}, "horizon"),
     ],
 )
-def test_settings_that_cannot_work(options, message):
+def test_settings_that_cannot_work_with_a_simulator_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         learn(ladder, **options)
 
@@ -677,7 +677,7 @@ def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
 
 
 @pytest.mark.parametrize("name", SHARED)
-def test_shared_draws_are_refused(name):
+def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
     for seed in range(3):
         GLOBAL.seed(seed)
         with pytest.raises(ValueError, match=r"share a draw.*size") as caught:
@@ -696,13 +696,13 @@ def test_shared_draws_are_refused(name):
     ],
 )
 @pytest.mark.parametrize("options", [{}, {"states": None, "start": 0}])
-def test_a_function_that_seeds_itself_is_refused(simulate, options):
+def test_a_simulator_that_seeds_itself_is_refused(simulate, options):
     with pytest.raises(ValueError, match=r"repeat each other.*seed") as caught:
         learn(simulate, vectorized=True, max_steps=10, **options)
     assert caught.value.agent.steps == 0
 
 
-def test_resume_tests_the_function_too():
+def test_resume_tests_the_simulator_for_independence():
     agent = climb("vectorized", max_steps=50).agent
     with pytest.raises(ValueError, match="share a draw"):
         mdpnas.resume(agent, stepping(SHARED["no size"]), vectorized=True, max_steps=100)
@@ -712,7 +712,7 @@ def test_resume_tests_the_function_too():
 @pytest.mark.parametrize(
     "draw", [SHARED["global"], lambda s, rng: own(s, np.random.default_rng(0))]
 )
-def test_a_slip_in_states_found_later_is_refused(draw):
+def test_dependent_samples_in_states_found_later_are_refused(draw):
     def simulate(s, a, rng):
         following, reward = stepping(draw)(s, a, rng)
         return np.where(s == 0, 1, following), reward
@@ -723,7 +723,7 @@ def test_a_slip_in_states_found_later_is_refused(draw):
 
 
 @pytest.mark.parametrize("name", SOUND)
-def test_sound_functions_pass(name):
+def test_sound_simulators_pass_the_independence_check(name):
     for seed in range(1 if "loop" in name else 20 if name == "sized" else 4):
         GLOBAL.seed(seed)
         assert learn(stepping(SOUND[name]), vectorized=True, seed=seed, max_steps=3).steps == 3
@@ -738,7 +738,7 @@ def test_sound_functions_pass(name):
         lambda s, a, rng: (s, rng.random(len(s)) < 1e-3, rng.random(len(s)) < 1e-3),
     ],
 )
-def test_sound_functions_of_many_pairs_pass(simulate):
+def test_sound_simulators_of_many_pairs_pass_the_independence_check(simulate):
     for seed in range(3):
         assert learn(simulate, states=200, vectorized=True, seed=seed, max_steps=3).steps == 3
 
@@ -751,7 +751,7 @@ def test_sound_functions_of_many_pairs_pass(simulate):
         (lambda s, a, rng: (moved(s, a), PAYS[s, a]), True),
     ],
 )
-def test_one_outcome_only_is_noted(simulate, vectorized, tmp_path):
+def test_a_simulator_with_only_one_outcome_a_pair_gets_a_note(simulate, vectorized, tmp_path):
     result = learn(simulate, vectorized=vectorized, epsilon=0.1)
     assert result.stopped and "one outcome only" in result.note
     assert "one outcome only" in " ".join(str(result).split())
@@ -759,7 +759,7 @@ def test_one_outcome_only_is_noted(simulate, vectorized, tmp_path):
     assert mdpnas.Agent.load(tmp_path / "agent").result().note == result.note
 
 
-def test_one_random_pair_is_enough_for_no_note():
+def test_a_simulator_with_one_random_pair_gets_no_note():
     assert not learn(lambda s, a, rng: (s, rng.random() if s == a == 0 else 0.1), epsilon=0.2).note
 
 

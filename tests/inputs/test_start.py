@@ -77,7 +77,7 @@ def test_a_declared_start_weights_the_bounds_of_its_states(start, truth):
     np.testing.assert_allclose(result.start_bounds, np.array(result.value_bounds) @ weights)
 
 
-def test_a_set_of_starts_is_bounded_whichever_it_is():
+def test_bounds_for_a_set_of_starts_hold_for_each_of_them():
     result = certify(**stairs_log(), start={0, 1}, **SETTINGS)
     low, high = result.value_bounds
     np.testing.assert_allclose(result.start_bounds, [low[0], high[1]])
@@ -200,7 +200,7 @@ def test_a_run_at_the_start_is_saved_and_resumed(start, tmp_path):
     assert result.stopped and result.policy.tolist() == [1, 1]
 
 
-def test_a_model_with_no_start_is_refused():
+def test_the_start_objective_is_refused_for_a_model_with_no_start():
     with pytest.raises(ValueError, match="needs a start"):
         run(model(), rule="bernstein", objective="start", epsilon=0.1)
 
@@ -222,7 +222,7 @@ def test_states_that_hardly_matter_cost_few_samples():
     assert at_start.steps < everywhere.steps / 100
 
 
-def test_the_lake_within_epsilon_at_its_start():
+def test_frozen_lake_is_solved_within_epsilon_at_its_start():
     env = gymnasium.make("FrozenLake-v1")
     mdp = MDP.from_gymnasium(env, 0.95)
     options = {"rule": "bernstein", "objective": "start", "epsilon": 0.05, "return_range": (0, 1)}

@@ -39,7 +39,7 @@ def by_name(mdp):
     ],
     ids=["plain", "nullable", "categorical", "text", "shuffled"],
 )
-def test_a_frame_of_named_rows(convert):
+def test_a_model_is_built_from_a_frame_of_named_rows(convert):
     frame = convert(pd.DataFrame(MACHINE, columns=COLUMNS))
     mdp = MDP.from_transitions(*(frame[name] for name in COLUMNS), 0.9)
     assert by_name(mdp) == pytest.approx(MACHINE_VALUES)
@@ -47,7 +47,7 @@ def test_a_frame_of_named_rows(convert):
     assert mdp.available[[0, 2]].tolist() == [[False, True], [True, True]]
 
 
-def test_repeated_rows_add_up():
+def test_repeated_rows_of_a_transition_table_add_up():
     halves = [(s, a, x, p / 2, r) for s, a, x, p, r in MACHINE] * 2
     assert by_name(from_rows(halves)) == pytest.approx(MACHINE_VALUES)
 
@@ -82,7 +82,7 @@ def test_rows_that_cannot_happen_change_nothing():
     assert by_name(mdp) == pytest.approx(MACHINE_VALUES) and mdp.reward_range == (-5, 10)
 
 
-def test_options_of_a_model_pass_through():
+def test_from_transitions_passes_on_the_options_of_a_model():
     mdp = from_rows(MACHINE, 1, horizon=2, start="worn", available={"worn": ["use"]})
     np.testing.assert_allclose(policy_iteration(mdp).values, [[17.3, 0, 1.5], [10, 0, 1]])
 
@@ -99,7 +99,7 @@ def test_options_of_a_model_pass_through():
         ((None, "sell", "scrap", 1, 1), r"states\[5\] is missing"),
     ],
 )
-def test_a_wrong_row_is_named(row, message):
+def test_a_wrong_row_of_a_transition_table_is_named(row, message):
     with pytest.raises(ValueError, match=message):
         from_rows([*MACHINE, row])
 
@@ -118,7 +118,7 @@ def test_rows_of_a_gymnasium_table_give_its_values(name):
     np.testing.assert_allclose(policy_iteration(mdp).values, table_values(env, 0.9), atol=1e-9)
 
 
-def test_a_bare_table_as_a_dict_or_as_lists():
+def test_a_bare_gymnasium_table_may_be_a_dict_or_lists():
     env = gymnasium.make("FrozenLake-v1")
     table = env.unwrapped.P
     for bare in table, [list(row.values()) for row in table.values()]:
@@ -127,7 +127,7 @@ def test_a_bare_table_as_a_dict_or_as_lists():
 
 
 @pytest.mark.parametrize("final", [{"scrap": {}}, {}], ids=["no actions", "no key"])
-def test_a_bare_table_with_names(final):
+def test_a_bare_gymnasium_table_may_use_names(final):
     table = dict(final)
     for s, a, x, p, r in MACHINE:
         table.setdefault(s, {}).setdefault(a, []).append((p, x, r, x == "scrap"))

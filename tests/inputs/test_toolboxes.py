@@ -28,7 +28,7 @@ from mdpnas import MDP, policy_iteration, run
         ("Taxi-v4", {"is_rainy": True}, 400),
     ],
 )
-def test_gymnasium_values(name, options, live):
+def test_gymnasium_models_have_the_values_of_their_tables(name, options, live):
     env = gym.make(name, **options)
     mdp = MDP.from_gymnasium(env, 0.95)
     plan = policy_iteration(mdp)
@@ -43,13 +43,13 @@ def test_gymnasium_values(name, options, live):
     ("name", "epsilon"),
     [("FrozenLake-v1", 0.05), ("CliffWalking-v1", 0.5), ("CliffWalkingSlippery-v1", 2)],
 )
-def test_runs_on_gymnasium_tables(name, epsilon):
+def test_runs_solve_models_read_from_gymnasium_tables(name, epsilon):
     env = gym.make(name)
     result = run(MDP.from_gymnasium(env, 0.95), rule="bernstein", epsilon=epsilon, seed=0)
     assert result.stopped and true_loss(env, 0.95, result) - 1e-8 <= result.loss_bound <= epsilon
 
 
-def test_one_successor_with_two_rewards_keeps_both():
+def test_a_gymnasium_next_state_with_two_rewards_keeps_both():
     mdp = MDP.from_gymnasium(gym.make("CliffWalkingSlippery-v1"), 0.95)
     result = run(mdp, rule="bernstein", epsilon=1e-3, navigation="uniform", max_steps=10**6, seed=0)
     # UP from the start slips into the wall (-1) or off the cliff (-100), and is back either way.
@@ -60,7 +60,7 @@ def test_one_successor_with_two_rewards_keeps_both():
     assert back.count / result.visits[36, 0] == pytest.approx([1 / 3, 1 / 3], abs=0.01)
 
 
-def test_spaces_that_do_not_start_at_zero():
+def test_gymnasium_spaces_need_not_start_at_zero():
     class Shifted:
         def __init__(self):
             self.observation_space, self.action_space = Space(2, 10), Space(2, -1)
@@ -100,7 +100,7 @@ def as_objects(layers):
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 @pytest.mark.parametrize("pack", [np.array, list, as_objects, lambda x: tuple(as_objects(x))])
 @pytest.mark.parametrize("shape", [(4,), (4, 3), (3, 4, 4)])
-def test_mdptoolbox_layouts(pack, shape):
+def test_every_mdptoolbox_layout_is_read(pack, shape):
     rng = np.random.default_rng(0)
     P, R = rng.dirichlet(np.ones(4), (3, 4)), rng.normal(0, 5, shape)
     peer = mdptoolbox.mdp.PolicyIteration(P, R, 0.9)
@@ -111,21 +111,21 @@ def test_mdptoolbox_layouts(pack, shape):
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
-def test_mdptoolbox_forest(is_sparse):
+def test_the_forest_example_agrees_with_mdptoolbox(is_sparse):
     mdp = MDP.from_mdptoolbox(*mdptoolbox.example.forest(is_sparse=is_sparse), 0.9)
     np.testing.assert_allclose(policy_iteration(mdp).values, [26.244, 29.484, 33.484])
     assert run(mdp, rule="bernstein", seed=0).policy.tolist() == [0, 0, 0]
 
 
 @pytest.mark.parametrize("form", [{}, {"sa_pair": True}, {"sa_pair": True, "sparse": True}])
-def test_quantecon_forms(form):
+def test_every_quantecon_form_is_read(form):
     ddp = random_discrete_dp(8, 3, 0.9, k=3, random_state=0, **form)
     plan, peer = policy_iteration(MDP.from_quantecon(ddp)), ddp.solve("pi")
     np.testing.assert_allclose(plan.values, peer.v)
     np.testing.assert_array_equal(plan.policy, peer.sigma)
 
 
-def test_unavailable_actions_in_every_notation():
+def test_unavailable_actions_are_read_in_every_notation():
     """Puterman's two-state example, whose values have a closed form."""
     R, Q = [[5, 10], [-1, -np.inf]], [[(0.5, 0.5), (0, 1)], [(0, 1), (0.5, 0.5)]]
     for mdp in [
@@ -219,13 +219,13 @@ def test_a_step_that_cannot_be_compared_is_not_trusted_in_silence():
         MDP.from_gymnasium(patched(gym.make("FrozenLake-v1")), 0.9)
 
 
-def test_a_table_of_numbers_is_no_table_of_outcomes():
+def test_a_gymnasium_table_of_plain_numbers_is_refused():
     with pytest.raises(ValueError, match=r"P\[0\]\[0\] must list \(probability, next state"):
         MDP.from_gymnasium([[0.5, 0.5]], 0.5)
 
 
 @pytest.mark.parametrize("n_actions", [3, 4])  # with as many actions as states, too
-def test_mdptoolbox_rewards_as_a_vector_for_each_action(n_actions):
+def test_mdptoolbox_rewards_may_be_a_vector_for_each_action(n_actions):
     rng = np.random.default_rng(0)
     P, R = rng.dirichlet(np.ones(4), (n_actions, 4)), rng.normal(0, 5, (n_actions, 4))
     peer = mdptoolbox.mdp.PolicyIteration(P, R.T, 0.9)
@@ -243,12 +243,12 @@ def test_a_ragged_list_of_sparse_matrices_is_named():
         MDP.from_mdptoolbox([small, small], [small, huge], 0.5)
 
 
-def test_a_masked_mdptoolbox_reward_is_no_reward():
+def test_a_masked_mdptoolbox_reward_is_refused():
     with pytest.raises(ValueError, match=r"R\[0, 1\] is"):
         MDP.from_mdptoolbox([[[1]], [[1]]], np.ma.array([[0, 1]], mask=[[0, 1]]), 0.5)
 
 
-def test_quantecon_indices_of_one_byte():
+def test_quantecon_indices_of_one_byte_do_not_overflow():
     actions = np.arange(256).astype(np.uint8)
     ddp = DiscreteDP(1.0 * actions, np.ones((256, 1)), 0.5, 0 * actions, actions)
     assert policy_iteration(MDP.from_quantecon(ddp)).policy.tolist() == [255]

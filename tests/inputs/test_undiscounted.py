@@ -41,7 +41,7 @@ def assert_covers(bounds, truth):
 
 @pytest.mark.parametrize("heads", [0.25, 0.4, 0.5, 0.55])
 @pytest.mark.parametrize("least", [1, 0])
-def test_the_gamblers_problem(heads, least):
+def test_the_gamblers_problem_has_its_textbook_values(heads, least):
     mdp, capital = gambler(heads, 100, least), np.arange(1, 100)
     if heads > 0.5:  # timid play, and the ruin formula
         odds = (1 - heads) / heads
@@ -88,7 +88,7 @@ def world(living=-0.04, **options):
     )
 
 
-def test_the_four_by_three_world():
+def test_the_four_by_three_world_has_its_textbook_solution():
     plan = policy_iteration(world())
     expected = [0.705, 0.762, 0.812, 0.655, 0.868, 0.611, 0.660, 0.918, 0.388, -1, 1]
     np.testing.assert_allclose(plan.values, expected, atol=5e-4)
@@ -146,7 +146,7 @@ def test_a_free_loop_that_beats_arriving_is_warned_of():
 @pytest.mark.parametrize(
     ("name", "state", "value"), [("CliffWalking-v1", 36, -13), ("FrozenLake-v1", 0, 14 / 17)]
 )
-def test_gymnasiums_tasks(name, state, value):
+def test_undiscounted_gymnasium_tasks_have_their_known_values(name, state, value):
     mdp = MDP.from_gymnasium(gymnasium.make(name), 1)
     plan = policy_iteration(mdp)
     assert plan.values[state] == pytest.approx(value)
@@ -171,7 +171,7 @@ def test_a_shortest_path_is_certified_exactly():
     assert circling.low[:2].tolist() == [-np.inf] * 2
 
 
-def test_a_log_of_a_shortest_path_with_no_sizes():
+def test_a_log_of_a_shortest_path_needs_no_declared_sizes():
     s, a, following, _, r = zip(*ROADS * 500, strict=True)
     ended = [x == "work" for x in following]
     result = certify(
@@ -209,7 +209,7 @@ def test_a_run_where_idling_is_free_points_to_a_horizon(objective):
         run(mdp, epsilon=0.05, objective=objective, return_range=(0, 1), **BERNSTEIN)
 
 
-def test_learning_needs_ends_and_a_bound_on_returns():
+def test_undiscounted_learning_needs_episodes_that_end_and_a_bound_on_returns():
     with pytest.raises(ValueError, match=r"horizon.*return_range"):
         Agent(2, 2, 1)
     with pytest.raises(ValueError, match=r"horizon.*return_range"):

@@ -19,7 +19,7 @@ def check(mdp, allocation, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("name", INSTANCES)
-def test_reference_values(name):
+def test_hardness_and_allocations_match_the_reference_values(name):
     mdp, entry = instance(name), INSTANCES[name]
     H, H_star = hardness(mdp)
     np.testing.assert_allclose(H, entry["H"], rtol=1e-9)
@@ -31,13 +31,13 @@ def test_reference_values(name):
 
 
 @pytest.mark.parametrize("name", ["river_swim", "random_146"])
-def test_subgradient(name):
+def test_the_subgradient_allocation_brackets_the_optimum(name):
     mdp, U_o = instance(name), INSTANCES[name]["U_o"]
     check(mdp, allocation := oracle_allocation(mdp, "subgradient"), 0.01)
     assert allocation.value * (1 - allocation.gap) <= U_o * (1 + 1e-6) <= allocation.value * 1.00001
 
 
-def test_subgradient_stays_feasible_with_rare_transitions():
+def test_the_subgradient_allocation_stays_feasible_with_rare_transitions():
     rare = 1e-10
     P = [[[1 - rare, rare], [1, 0]], [[1, 0], [0.5, 0.5]]]
     mdp = MDP(P, [[0.1, 0.6], [0.9, 0.3]], 0.9)
@@ -69,11 +69,11 @@ def by_highs(mdp):
 @pytest.mark.parametrize(
     "mdp", [mdpnas.random_mdp(30, 4, seed=3), mdpnas.river_swim(12, 0.99, True)]
 )
-def test_against_highs(mdp):
+def test_the_oracle_allocation_agrees_with_highs(mdp):
     assert oracle_allocation(mdp).value == pytest.approx(by_highs(mdp), rel=1e-6)
 
 
-def test_no_feasible_point_of_cvxpy_beats_the_proven_floor():
+def test_no_allocation_from_cvxpy_beats_the_proven_floor():
     mdp = instance("random_146")
     H, H_star = hardness(mdp)
     w = cp.Variable(25)
@@ -86,7 +86,7 @@ def test_no_feasible_point_of_cvxpy_beats_the_proven_floor():
 
 
 @pytest.mark.parametrize("S", [5, 200])
-def test_hardness_spanning_twelve_orders(S):
+def test_the_allocation_copes_with_hardness_spanning_twelve_orders_of_magnitude(S):
     base = mdpnas.random_mdp(S, 5, seed=0)
     plan, R = mdpnas.policy_iteration(base), base.R.copy()
     rival = np.argsort(plan.gaps[2])[1]
@@ -98,7 +98,7 @@ def test_hardness_spanning_twelve_orders(S):
     check(base, oracle_allocation(base))
 
 
-def test_sparse_deterministic_and_sticky_models():
+def test_the_allocation_copes_with_sparse_deterministic_and_sticky_models():
     rng, solved = np.random.default_rng(0), 0
     for trial in range(600):
         S, A = rng.integers(1, 25), rng.integers(2, 5)
@@ -126,7 +126,7 @@ def test_weights_stay_feasible_where_rounding_defeats_the_solver():
         np.testing.assert_allclose(entering, allocation.weights.sum(1), rtol=1e-8)
 
 
-def test_one_state_has_a_closed_form():
+def test_the_allocation_for_one_state_matches_its_closed_form():
     allocation = oracle_allocation(MDP(np.ones((1, 3, 1)), [[0.9, 0.5, 0.1]], 0))
     assert allocation.value == pytest.approx(
         ((2 / 0.16 + 2 / 0.64) ** 0.5 + (2 / 0.16) ** 0.5) ** 2
@@ -134,7 +134,7 @@ def test_one_state_has_a_closed_form():
 
 
 @pytest.mark.parametrize("method", ["exact", "subgradient"])
-def test_one_action_needs_no_sample(method):
+def test_the_allocation_for_one_action_needs_no_samples(method):
     mdp = MDP([[[0.5, 0.5]], [[0.25, 0.75]]], [[0.2], [0.4]], 0.9)
     allocation = oracle_allocation(mdp, method)
     np.testing.assert_allclose(allocation.weights.ravel(), [1 / 3, 2 / 3])

@@ -68,7 +68,7 @@ def literal(name):
         ("episodic", "bisection"),
     ],
 )
-def test_law_of_the_counts(name, way):
+def test_each_engine_draws_counts_with_the_law_of_a_literal_walk(name, way):
     counts, earned, leapt = np.zeros((DRAWS, 3, 2, 4), int), np.zeros(DRAWS), 0
     for i in range(DRAWS):
         source = simulator(MODELS[name], i + 1, "leap" if way == "leap" else "step", POLICY, STEPS)
@@ -87,7 +87,7 @@ def test_law_of_the_counts(name, way):
     assert stats.ks_2samp(earned, their_rewards).pvalue > 1e-3
 
 
-def test_many_starts_beside_few_moves_keep_their_law():
+def test_counts_keep_their_law_with_many_start_states_and_few_moves():
     S, rng = 50, np.random.default_rng(0)
     start, P = rng.dirichlet(np.full(S, 5)), np.roll(np.eye(S), 1, 1)[:, None]
     mdp = MDP(P, np.zeros((S, 1)), 0.5, terminated=np.full(P.shape, 0.25), start=start)
@@ -101,7 +101,7 @@ def test_many_starts_beside_few_moves_keep_their_law():
     assert stats.binomtest(counts[:, S].sum(), 10**6, 0.25).pvalue > 1e-3
 
 
-def test_a_few_excursions_have_their_exact_law():
+def test_the_counts_of_a_few_excursions_have_their_exact_law():
     chain = np.array([[0.2, 0.5, 0.3], [0.3, 0.3, 0.4], [0.1, 0.6, 0.3]])
     rng = np.random.default_rng(0)
     lengths = [
@@ -171,14 +171,14 @@ def test_engines_stop_at_the_same_time(engine):
 
 @pytest.mark.parametrize("engine", ["auto", "leap"])
 @pytest.mark.parametrize("budget", [0, 1, 12_345, 10**10 + 7])
-def test_the_budget_is_met_exactly(engine, budget):
+def test_an_engine_takes_exactly_the_steps_allowed(engine, budget):
     result = mdpnas.run(mdpnas.random_mdp(seed=2), engine=engine, max_steps=budget, seed=0)
     assert result.steps == budget == result.visits.sum() == result.counts.sum()
     assert not result.stopped and "max_steps" in result.reason
 
 
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
-def test_a_chain_that_takes_a_trillion_steps_to_cross(rule):
+def test_an_engine_handles_a_chain_that_takes_a_trillion_steps_to_cross(rule):
     P = [[[1 - 1e-12, 1e-12]] * 2, [[1e-12, 1 - 1e-12]] * 2]
     result = mdpnas.run(MDP(P, [[0.2, 0.8], [0.8, 0.2]], 0.5), rule=rule, seed=0)
     assert result.stopped and result.policy.tolist() == [1, 0]
@@ -194,7 +194,7 @@ def rewards_seen(agent):
     return dict(zip(outcomes, shares, strict=True))
 
 
-def test_each_way_to_end_keeps_its_reward():
+def test_each_way_to_end_an_episode_keeps_its_reward():
     P, R = np.tile([0, 0.01, 0.98, 0.01], (4, 1, 1)), np.tile([0, 0, 0.5, 1], (4, 1, 1))
     P, R[1:] = np.repeat(P, 2, 1), 0
     mdp = MDP(P, np.repeat(R, 2, 1), 0.5, bernoulli=False, terminated=[0, 1, 1, 1])

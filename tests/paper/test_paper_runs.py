@@ -21,7 +21,7 @@ def statistic_and_threshold(result, delta=0.1):
 
 
 @pytest.mark.parametrize("name", INSTANCES)
-def test_reference_stopping_times(name):
+def test_the_papers_rule_stops_at_the_reference_times(name):
     results = [run(instance(name), seed=seed) for seed in range(8)]
     assert np.mean([r.steps for r in results]) == pytest.approx(INSTANCES[name]["paper_steps"], 0.2)
     for result in results:
@@ -35,14 +35,14 @@ def test_reference_stopping_times(name):
 
 
 @pytest.mark.parametrize("navigation", ["D", "C", "generative"])
-def test_frequencies_approach_the_allocation(navigation):
+def test_visit_frequencies_approach_the_oracle_allocation(navigation):
     mdp = instance("random_146")
     result = run(mdp, 1e-300, navigation=navigation, exploration="ergodic", seed=0)
     best = mdpnas.oracle_allocation(mdp, generative=navigation == "generative").value
     assert mdpnas.upper_bound(mdp, result.visits / result.steps) == pytest.approx(best, rel=0.03)
 
 
-def test_uniform_navigation():
+def test_uniform_navigation_plays_actions_equally_often():
     visits = run(instance("random_146"), navigation="uniform", seed=0).visits
     np.testing.assert_allclose(visits / visits.sum(1, keepdims=True), 0.2, rtol=0.01)
 
@@ -64,7 +64,7 @@ def checked_oracle(agent):
 
 
 @pytest.mark.parametrize(("navigation", "every"), [("D", 1), ("C", 1), ("C", 7)])
-def test_the_sampling_rule_to_the_letter(navigation, every):
+def test_the_sampling_rule_follows_the_paper_exactly(navigation, every):
     mdp, rng = mdpnas.random_mdp(3, 2, seed=1), np.random.default_rng(0)
     agent = Agent(3, 2, 0.7, rule="paper", navigation=navigation, update_every=every, seed=0)
     state, oracle, oracles = 0, np.full((3, 2), 0.5), []
@@ -92,7 +92,7 @@ def test_checking_every_step_stops_at_the_first_crossing():
 
 
 @pytest.mark.parametrize("engine", ["step", "leap"])
-def test_the_papers_update_period(engine):
+def test_a_run_can_use_the_papers_update_period(engine):
     result = run(instance("random_146"), update_every=10_000, engine=engine, seed=0)
     assert result.stopped and not (result.history.t % 10_000).any()
     assert len(result.history.t) < result.steps / 10_000 / 2
@@ -108,24 +108,24 @@ def test_the_papers_update_period(engine):
         ({"exploration": 0.7}, 0.7),
     ],
 )
-def test_exploration_rates(options, exponent):
+def test_the_exploration_rate_follows_the_options(options, exponent):
     assert run(RIVER, max_steps=0, **options).agent.exploration == exponent
 
 
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
-def test_one_state_and_one_action(rule):
+def test_a_run_stops_with_only_one_state_or_only_one_action(rule):
     result = run(MDP(np.ones((1, 4, 1)), [[0.3, 0.6, 0.5, 0.1]], 0.9), rule=rule, seed=0)
     assert result.stopped and result.policy.tolist() == [1]
     result = run(mdpnas.random_mdp(4, 1, seed=0), rule=rule)
     assert (result.stopped, result.steps, result.loss_bound) == (True, 0, 0)
 
 
-def test_a_periodic_mdp():
+def test_a_run_solves_a_periodic_mdp():
     result = run(MDP([[[0, 1]] * 2, [[1, 0]] * 2], [[0.1, 0.7], [0.8, 0.3]], 0.5), seed=0)
     assert result.stopped and result.policy.tolist() == [1, 0]
 
 
-def test_other_reward_units_change_nothing():
+def test_other_reward_units_do_not_change_a_run():
     scaled = MDP(RIVER.P, 8 * RIVER.R - 4, 0.95, reward_range=(-4, 4))
     result = run(scaled, seed=0)
     assert result.steps == pytest.approx(2.9e7, rel=0.03)
@@ -133,7 +133,7 @@ def test_other_reward_units_change_nothing():
 
 
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
-def test_one_seed_gives_one_result(rule):
+def test_runs_with_the_same_seed_give_the_same_result(rule):
     first, again, other = (run(instance("random_146"), rule=rule, seed=seed) for seed in (1, 1, 2))
     assert same(first, again) and not same(first, other)
     assert same(first, pickle.loads(pickle.dumps(first)))
@@ -191,12 +191,12 @@ def test_a_generative_model_needs_no_communication(rule):
         {"gamma": 0.9},
     ],
 )
-def test_bad_options_are_named(options):
+def test_a_bad_option_of_run_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         run(RIVER, **options)
 
 
-def test_printing_and_plotting():
+def test_a_result_of_the_papers_rule_prints_and_plots():
     result = run(RIVER, seed=0)
     assert f"Stopped after {result.steps:,} steps" in repr(result) and "[1 1 1 1 1]" in repr(result)
     np.testing.assert_array_equal(result.plot()[0].lines[1].get_ydata(), result.history.threshold)

@@ -8,14 +8,14 @@ from mdpnas import MDP, policy_iteration
 
 
 @pytest.mark.parametrize("name", INSTANCES)
-def test_reference_solutions(name):
+def test_planning_matches_the_reference_solutions(name):
     plan, entry = policy_iteration(instance(name)), INSTANCES[name]
     assert plan.policy.tolist() == entry["policy"]
     np.testing.assert_allclose(plan.values, entry["values"], rtol=1e-12)
     assert plan.gaps[plan.gaps > 0].min() == pytest.approx(entry["min_gap"], rel=1e-10)
 
 
-def test_against_quantecon():
+def test_discounted_planning_agrees_with_quantecon():
     rng = np.random.default_rng(0)
     for _ in range(200):
         S, A, gamma = rng.integers(1, 20), rng.integers(1, 6), rng.choice([0, 0.5, 0.9, 0.999])
@@ -29,14 +29,14 @@ def test_against_quantecon():
 
 
 @pytest.mark.parametrize("gamma", [0.5, 0.999999])
-def test_ends_when_every_policy_ties(gamma):
+def test_policy_iteration_ends_when_every_policy_ties(gamma):
     for seed in range(20):
         P = mdpnas.random_mdp(40, 6, seed=seed).P
         plan = policy_iteration(MDP(P, np.full((40, 6), 0.3), gamma))
         np.testing.assert_allclose(plan.values, 0.3 / (1 - gamma), rtol=1e-8)
 
 
-def test_long_chain_has_its_closed_form():
+def test_the_values_of_a_long_chain_match_their_closed_form():
     plan = policy_iteration(mdpnas.river_swim(150, 0.99))
     np.testing.assert_allclose(plan.values, 100 * 0.99 ** np.arange(149, -1, -1), rtol=1e-11)
 
@@ -48,7 +48,7 @@ def test_termination_ends_the_return():
     assert plan.variances[0, 0] == pytest.approx(0.25 / 0.36)
 
 
-def test_communication_parameter():
+def test_the_communication_parameter_is_right_on_known_models():
     assert mdpnas.communication_parameter(mdpnas.river_swim(7)) == 6
     assert mdpnas.communication_parameter(mdpnas.random_mdp(seed=0)) == 1
     cycle = np.roll(np.eye(4), 1, 1)[:, None]
@@ -74,6 +74,6 @@ def test_a_large_offset_of_the_rewards_makes_no_tie(n_states, options):
     assert result.stopped and result.policy.tolist() == plan.policy.tolist() == [1, 0][:n_states]
 
 
-def test_a_policy_of_one_byte_actions():
+def test_a_policy_of_one_byte_actions_is_evaluated_correctly():
     mdp = MDP(np.ones((1, 256, 1)), [np.arange(256) / 255], 0.5)
     assert mdpnas.evaluate_policy(mdp, np.uint8([255])) == pytest.approx([2])

@@ -8,7 +8,7 @@ import mdpnas
 
 
 @pytest.mark.parametrize("case", REFERENCE["thresholds"])
-def test_reference_thresholds(case):
+def test_thresholds_match_the_reference_values(case):
     arguments = case["visits"], case["delta"]
     assert mdpnas.reward_threshold(*arguments) == pytest.approx(case["reward"], rel=1e-9)
     assert mdpnas.transition_threshold(*arguments) == pytest.approx(case["transition"], rel=1e-9)
@@ -26,12 +26,12 @@ def test_phi_is_the_minimum_that_its_two_branches_solve(x):
     assert mdpnas.phi(x) == pytest.approx(2 * min(best, objective(1.5)), rel=1e-9)
 
 
-def test_empty_terms_add_nothing():
+def test_empty_terms_add_nothing_to_a_threshold():
     assert mdpnas.transition_threshold([[5, 9]], 0.1) == pytest.approx(np.log(10))
     assert mdpnas.reward_threshold([[0, 0]], 0.1) == pytest.approx(2 * mdpnas.phi(np.log(10) / 2))
 
 
-def test_kl_sums_against_scipy():
+def test_kl_sums_agree_with_scipy():
     rng = np.random.default_rng(0)
     for seed in range(50):
         other = mdpnas.random_mdp(4, 3, seed=seed)
@@ -44,7 +44,7 @@ def test_kl_sums_against_scipy():
         assert mdpnas.reward_kl(visits, means, other.R) == pytest.approx(expected, rel=1e-12)
 
 
-def test_kl_sums_at_the_extremes():
+def test_kl_sums_are_right_at_extreme_probabilities():
     assert mdpnas.transition_kl([[[3, 1]]], [[[1, 0]]]) == np.inf
     assert mdpnas.reward_kl([[4]], [[1]], [[1]]) == 0
     counts = [[[3e14 + 1e7, 7e14 - 1e7]]]  # here KL is half the chi-squared statistic
@@ -62,6 +62,6 @@ def test_kl_sums_at_the_extremes():
         (lambda: mdpnas.transition_kl([[[1, 1]]], [[[1]]]), "share a shape"),
     ],
 )
-def test_bad_input(call, message):
+def test_bad_input_to_thresholds_and_kl_sums_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()

@@ -9,13 +9,13 @@ import mdpnas
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_docstring_examples():
+def test_the_examples_in_docstrings_run():
     failed, attempted = doctest.testmod(mdpnas)
     assert attempted and not failed
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_examples(page, tmp_path, monkeypatch):
+def test_the_examples_in_the_docs_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = "\n".join(re.findall(r"```pycon\n(.*?)```", (ROOT / page).read_text(), re.S))
     examples = doctest.DocTestParser().get_doctest(text, {}, page, page, 0)
@@ -24,13 +24,13 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_links(page):
+def test_links_in_the_docs_lead_to_files(page):
     links = re.findall(r"\]\((?!http|#)([^)#\s]+)[^)]*\)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_anchors_and_private_names(page):
+def test_anchors_and_private_names_in_the_docs_exist(page):
     text = page.read_text()
     for target, anchor in re.findall(r"\]\(([^)#\s:]*)#([^)]+)\)", text):
         titles = re.findall(

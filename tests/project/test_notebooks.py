@@ -12,7 +12,7 @@ def code_cells(notebook):
 
 
 @each_notebook
-def test_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
+def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("MDPNAS_QUICK", "1")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("MPLBACKEND")
@@ -22,7 +22,7 @@ def test_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
 
 
 @each_notebook
-def test_is_committed_with_clean_outputs(path):
+def test_a_notebook_is_committed_with_clean_outputs(path):
     cells = code_cells(nbformat.read(path, 4))
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     outputs = [output for cell in cells for output in cell.outputs]

@@ -47,7 +47,7 @@ def test_the_shares_of_the_stakes_add_up_to_at_most_1():
     assert DUEL_SHARES[45].sum() == pytest.approx(SHARES[45], rel=1e-5)
 
 
-def test_a_width_is_at_least_the_lemmas_and_nearly_equal_to_it():
+def test_a_bernstein_width_is_at_least_the_lemmas_and_nearly_equal_to_it():
     rng, informative = np.random.default_rng(0), 0
     for _ in range(80):
         n, b, level = int(10 ** rng.uniform(0, 15)), 10 ** rng.uniform(-3, 3), rng.uniform(1, 30)
@@ -59,7 +59,7 @@ def test_a_width_is_at_least_the_lemmas_and_nearly_equal_to_it():
     assert informative > 50
 
 
-def test_no_samples_or_no_room_leave_the_reach():
+def test_with_no_samples_or_no_room_a_width_is_the_largest_possible_error():
     assert widths([0, 5], 0.0, [0.7, 0.0], 3).tolist() == [0.7, 0.0]
 
 
@@ -117,7 +117,7 @@ def test_the_interval_covers_a_bernoulli_mean_at_all_times(mean, level):
         ([0, 999.999, 1000], [1e-9, 0.5, 0.5 - 1e-9]),
     ],
 )
-def test_the_interval_covers_up_to_a_trillion_samples(values, law):
+def test_the_bernstein_interval_covers_up_to_a_trillion_samples(values, law):
     rng, Y, level = np.random.default_rng(2), np.array(values, float), 3
     times = np.unique(np.geomspace(1, 1e12, 200).astype(int))
     shares = rng.multinomial(np.diff(times, prepend=0), law, (1000, len(times))).cumsum(1)
@@ -241,7 +241,7 @@ def tv_and_leak(proof):
     return [balls.least(by_row, visits.size).reshape(visits.shape) for by_row in rows]
 
 
-def test_the_events_and_the_claims_hold_along_trajectories():
+def test_the_bernstein_events_and_claims_hold_along_trajectories():
     """Check each event at several times, with a delta so large that they are strained."""
     rng, delta, runs = np.random.default_rng(3), 0.9, 80
     failed, halved, met = Counter(), Counter(), Counter()

@@ -299,7 +299,7 @@ def survey(seeds, inflate=1):
         yield seed, case, [found for P, R in models if (found := strains(case, rule, P, R))]
 
 
-def test_every_bound_holds_whenever_the_events_do():
+def test_every_bernstein_bound_holds_whenever_its_events_do():
     checked, worst = Counter(), Counter()
     for seed, case, truths in survey(range(500)):
         for found in truths:
@@ -315,7 +315,7 @@ def test_every_bound_holds_whenever_the_events_do():
     assert {link for link in LINKS if worst[link] < 0.9} == set()
 
 
-def test_shrunken_widths_break_the_links():
+def test_shrunken_widths_break_the_steps_of_the_bernstein_proof():
     """Counting each sample 1.1 times shrinks the widths by 5% to 9%."""
     broken = set()
     for _, _, truths in survey(range(200), inflate=1.1):

@@ -22,7 +22,7 @@ def loss(mdp, policy):
 
 
 @pytest.mark.parametrize("name", BUDGETS)
-def test_steps(name):
+def test_the_bernstein_rule_finds_the_best_policy_within_its_budget_of_steps(name):
     results = [run(instance(name), rule="bernstein", seed=seed) for seed in range(10)]
     assert np.mean([result.steps for result in results]) < BUDGETS[name]
     for result in results:
@@ -30,13 +30,13 @@ def test_steps(name):
         assert result.loss_bound == 0 and not len(result.undecided)
 
 
-def test_a_long_river():
+def test_the_bernstein_rule_solves_a_long_river_swim():
     result = run(mdpnas.river_swim(20, 0.99, stochastic=True), rule="bernstein", seed=0)
     assert result.stopped and result.policy.all() and result.steps < 1e7
 
 
 @pytest.mark.parametrize("navigation", ["D", "C"])
-def test_crosses_a_chain_that_random_actions_cannot(navigation):
+def test_the_bernstein_rule_crosses_a_chain_that_random_actions_cannot(navigation):
     S = 30
     code = np.random.default_rng(0).integers(3, size=S)
     P, R = np.tile(np.eye(S)[0], (S, 3, 1)), np.zeros((S, 3))
@@ -68,20 +68,20 @@ def test_a_run_cut_short_reports_a_true_bound(rule):
     assert 1 in result.undecided and 1 in result.needs_data[:3, 0]
 
 
-def test_says_when_it_leaves_unreachable_states_out():
+def test_a_run_says_when_it_leaves_unreachable_states_out():
     mdp = MDP([[[1, 0]] * 2, [[0, 1]] * 2], [[0.2, 0.8], [0, 1]], 0.9, start=0)
     result = run(mdp, rule="bernstein", seed=0)
     assert "one state that occurs" in result.reason and result.left_out.tolist() == [1]
 
 
-def test_waits_for_a_rare_state():
+def test_the_bernstein_rule_waits_for_a_rare_state():
     P = np.array([[[1 - 1e-6, 1e-6], [1, 0]], [[1, 0], [1, 0]]])
     result = run(MDP(P, [[0.8, 0.2], [0.1, 0.9]], 0.5), rule="bernstein", seed=0)
     assert result.stopped and result.policy.tolist() == [0, 1] and not len(result.unseen)
 
 
 @pytest.mark.parametrize("navigation", ["D", "C", "uniform", "generative"])
-def test_general_models(navigation):
+def test_the_bernstein_rule_handles_negative_rewards_and_unavailable_actions(navigation):
     """Negative rewards that depend on the next state, with some actions unavailable."""
     rng = np.random.default_rng(0)
     for seed in range(4):

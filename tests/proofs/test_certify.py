@@ -29,7 +29,7 @@ def test_a_long_log_proves_the_policy_and_a_short_one_does_not():
 @pytest.mark.parametrize(
     "convert", [list, np.float32, pd.Series, lambda x: pd.Series(x, dtype="Int64")]
 )
-def test_any_kind_of_column(convert):
+def test_certify_takes_any_kind_of_column(convert):
     columns = *log(3000), np.arange(3000) % 50 == 0
     result, plain = certify(*map(convert, columns), **SIZES), certify(*columns, **SIZES)
     assert result.loss_bound == plain.loss_bound and (result.counts == plain.counts).all()
@@ -46,13 +46,13 @@ def test_a_log_proves_what_the_same_observations_do():
     assert certify(*columns, **{**SIZES, "n_states": 6}, declared_states=range(5)).loss_bound == 0
 
 
-def test_the_users_reward_units():
+def test_certify_answers_in_the_users_reward_units():
     s, a, r, x = log(5000)
     scaled = certify(s, a, 200 * r - 50, x, **SIZES, reward_range=(-50, 150))
     assert scaled.loss_bound == pytest.approx(200 * certify(s, a, r, x, **SIZES).loss_bound)
 
 
-def test_a_missing_pair_is_asked_for():
+def test_a_pair_missing_from_a_log_is_asked_for():
     columns = log(50_000)
     kept = (columns[0] != 2) | (columns[1] != 3)
     result = certify(*(column[kept] for column in columns), **SIZES)
@@ -82,7 +82,7 @@ def test_an_empty_log_proves_nothing():
     assert not result.stopped and result.loss_bound == pytest.approx(1 / 0.3)
 
 
-def test_ten_million_rows():
+def test_certify_handles_ten_million_rows():
     columns = log(10**7)
     result = certify(*columns, **SIZES)
     assert result.stopped and result.steps == 10**7
@@ -114,7 +114,7 @@ def test_ten_million_rows():
         ({"available": 1 - np.eye(5)}, r"actions\[0\] is 0.*available"),
     ],
 )
-def test_bad_rows_are_named(change, message):
+def test_a_bad_row_of_a_log_is_named(change, message):
     columns = {"states": [0, 1], "actions": [0, 1], "rewards": [0, 1], "next_states": [1, 2]}
     with pytest.raises(ValueError, match=message):
         certify(**{**columns, **change}, **SIZES)
@@ -142,7 +142,7 @@ def test_a_log_of_observations_that_were_changed_in_place_is_refused(limit, conv
 
 
 @pytest.mark.parametrize("keep", [np.copy, [np.array(0), np.array(1)].__getitem__])
-def test_copies_of_observations_and_shared_constants_are_sound(keep):
+def test_copies_of_observations_and_shared_constants_are_accepted(keep):
     np.testing.assert_allclose(certify(*in_place_log(10, keep), gamma=0.5).model.R, InPlace.R)
 
 
@@ -170,7 +170,7 @@ def test_a_masked_entry_is_not_data(column):
 
 @pytest.mark.parametrize("entries", [[0, None], ["0", ""], pd.Series([0, None], dtype="Int64")])
 @pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states"])
-def test_a_missing_value_is_named_with_its_row(column, entries):
+def test_a_missing_value_in_any_column_is_named_with_its_row(column, entries):
     columns = dict.fromkeys(["states", "actions", "rewards", "next_states"], (0, 0))
     with pytest.raises(ValueError, match=rf"^{column}\[1\] is .*missing"):
         certify(**columns | {column: entries}, **SIZES)

@@ -21,7 +21,7 @@ def contains(bounds, values):
 
 @pytest.mark.parametrize("gamma", [0.9, 0.999, 0.999999])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_return_range_just_short_of_a_reward_for_ever(gamma, sign):
+def test_a_return_range_just_short_of_an_endless_reward_is_refused(gamma, sign):
     mdp, value = MDP([[[1], [1]]], [[0, sign]], gamma, bernoulli=False), sign / (1 - gamma)
     options = BERNSTEIN | {"max_steps": 100}
     for share in 0.9, 0.999:
@@ -31,7 +31,7 @@ def test_a_return_range_just_short_of_a_reward_for_ever(gamma, sign):
     assert contains(result.q_bounds, policy_iteration(mdp).q_values)
 
 
-def test_a_log_contradicts_it_too():
+def test_a_return_range_that_a_long_cycle_in_a_log_contradicts_is_refused():
     cycle = np.arange(1000) % 50
     with pytest.raises(ValueError, match="return_range"):
         certify(cycle, 0, 1, gamma=0.999, return_range=(0, 900))
@@ -57,7 +57,7 @@ def test_an_assigned_return_range_is_checked_against_the_model():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("options", [{}, {"declared_states": [0]}, {"horizon": 3}], ids=str)
-def test_a_terminal_state_is_worth_0(sign, options):
+def test_the_bounds_of_a_logs_terminal_state_contain_0(sign, options):
     ended = np.arange(200) % 3 == 0
     known = {"gamma": 0.9, "n_states": 2, "reward_range": sorted([sign, 2 * sign])} | options
     result = certify(0, np.arange(200) % 2, 1.5 * sign, 1 * ended, ended, **known)
@@ -66,14 +66,14 @@ def test_a_terminal_state_is_worth_0(sign, options):
     assert contains([end[..., 1, :] for end in result.q_bounds], 0)
 
 
-def test_so_is_that_of_a_model():
+def test_the_bounds_of_a_models_terminal_state_contain_0():
     rows = [("a", 0, "a", 0.5, -1), ("a", 0, "end", 0.5, -1), ("a", 1, "end", 1, -2)]
     mdp = from_rows(rows, 0.9)
     result = run(mdp, **BERNSTEIN)
     assert contains(result.value_bounds, policy_iteration(mdp).values)
 
 
-def test_a_terminal_state_among_the_starts():
+def test_start_bounds_allow_for_a_terminal_state_among_the_starts():
     ended = np.arange(200) % 3 == 0
     known = {"gamma": 0.9, "n_states": 2, "reward_range": (-2, -1), "start": 1}
     assert contains(certify(0, 0, -1.5, 1 * ended, ended, **known).start_bounds, 0)
@@ -90,7 +90,7 @@ def test_rewards_far_from_0_cost_nothing_at_gamma_0():
 
 
 @pytest.mark.parametrize("chance", [1e-3, 1e-5])
-def test_a_slow_exit_gets_a_finite_lower_bound(chance):
+def test_a_model_with_a_slow_exit_gets_a_finite_lower_bound(chance):
     rows = [(0, a, 0, 1 - chance, -1 - a) for a in (0, 1)]
     rows += [(0, a, 1, chance, -1 - a) for a in (0, 1)]
     options = {"return_range": (-np.inf, 0), "epsilon": 0.01 / chance, "max_steps": 10**12}
@@ -100,7 +100,7 @@ def test_a_slow_exit_gets_a_finite_lower_bound(chance):
     assert -2 / chance < low[0] <= -1 / chance <= high[0]
 
 
-def test_so_does_its_log():
+def test_a_log_with_a_slow_exit_gets_a_finite_lower_bound():
     ended = np.arange(100_000) % 1000 == 999
     known = {"gamma": 1, "reward_range": (-1, 0), "return_range": (-np.inf, 0), "n_states": 1}
     result = certify(0, 0, -1, 0, ended, check=False, **known)
@@ -108,7 +108,7 @@ def test_so_does_its_log():
         assert -2000 < low[0] <= -1000 <= high[0] < -500
 
 
-def test_a_cheap_wait_does_not_hold_the_upper_bound():
+def test_a_cheap_wait_does_not_keep_the_upper_bound_high():
     rows = [(0, "wait", 0, 1, -0.001), (0, "go", 1, 0.5, 1000), (0, "go", 1, 0.5, 0)]
     result = run(from_rows(rows, 1), return_range=(-np.inf, 1000), epsilon=5, **BERNSTEIN)
     low, high = result.value_bounds
@@ -124,13 +124,13 @@ def test_unlisted_states_cost_only_the_chance_of_meeting_one(gamma):
     assert least < result.evaluate(1).low[0] < most
 
 
-def test_idling_that_is_best_is_refused():
+def test_a_run_where_idling_is_best_is_refused():
     rows = [(0, "idle", 0, 1, 0), (0, "go", 1, 1, -1)]
     with pytest.raises(ValueError, match=r"never stop.*horizon"):
         run(from_rows(rows, 1), return_range=(-1, 1), epsilon=0.1, **BERNSTEIN)
 
 
-def test_idling_in_a_log_is_named():
+def test_idling_in_a_log_is_named_as_an_obstacle():
     go = np.arange(1000) % 2
     result = certify(0, go, -go, 0, go, gamma=1, reward_range=(-1, 0), return_range=(-1, 1))
     assert not result.stopped and any("idle" in text for text in result.obstacles)
@@ -148,7 +148,7 @@ def test_an_exact_start_with_unlisted_states_says_why_it_never_stops():
             agent.observe(0, action, action, 0, True)
 
 
-def test_so_does_an_agent_whose_epsilon_becomes_0():
+def test_an_agent_whose_epsilon_becomes_0_says_why_it_never_stops():
     agent = Agent(gamma=0.5, objective="start", n_actions=2, epsilon=0.1)
     rows = [(0, action, action, 0, True) for action in (0, 1) * 25]
     for row in rows:

@@ -57,7 +57,7 @@ def test_a_rare_pair_whose_rows_were_selected_is_set_aside(whole):
 
 
 @pytest.mark.parametrize("layout", ["unchecked", "unlisted", "flagged", "flags alone", "mixed"])
-def test_so_it_is_however_the_cuts_are_logged(layout):
+def test_selected_rows_are_set_aside_however_the_cuts_are_logged(layout):
     log, last = episodes((0, 5000, 999), (1, 400, 1))
     known, cut = KNOWN, last & ~log["terminated"]
     if layout == "unchecked":
@@ -77,12 +77,12 @@ def test_so_it_is_however_the_cuts_are_logged(layout):
 
 @pytest.mark.parametrize("limit", [1, 2, 3, 6])
 @pytest.mark.parametrize("whole", [0, 3000])
-def test_a_limit_of_one_actions_episodes(limit, whole):
+def test_claims_hold_when_only_one_actions_episodes_have_a_time_limit(limit, whole):
     log, _ = episodes((0, 3000, 999), (1, 3000, limit), (1, whole, 999))
     assert_true_claims(quietly(**log, **KNOWN))
 
 
-def test_two_time_limits():
+def test_claims_hold_for_a_log_with_two_time_limits():
     log, _ = episodes((0, 3000, 5), (1, 3000, 5), (0, 3000, 1), (1, 3000, 1))
     assert_true_claims(quietly(**log, **KNOWN))
 
@@ -99,7 +99,7 @@ def test_rows_left_out_at_a_limit_do_not_hide_the_selected_ones(short):
     assert_true_claims(quietly(states=0 * action, episode=episode, **log, **KNOWN))
 
 
-def test_a_limit_that_some_episodes_share():
+def test_claims_hold_when_only_some_episodes_share_a_time_limit():
     log, _ = episodes((0, 5000, 4), (1, 5000, 4), (1, 300, 1))
     assert_true_claims(quietly(**log, **KNOWN))
 
@@ -112,7 +112,7 @@ def test_rows_that_terminate_at_the_limit_carry_both_flags():
     assert result.stopped
 
 
-def test_the_remedies_work():
+def test_the_advised_remedies_for_selected_rows_work():
     log, last = episodes((0, 3000, 999), (1, 3000, 1))
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
@@ -131,7 +131,7 @@ def test_the_remedies_work():
     [[(0, 3000, 999), (1, 3000, 999), (1, 5, 1)], [(0, 3000, 3), (1, 3000, 3)]],
     ids=["a few cuts", "one limit"],
 )
-def test_a_loss_that_does_not_matter_still_stops(groups):
+def test_losing_rows_that_do_not_matter_still_allows_a_stop(groups):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = certify(**episodes(*groups)[0], **KNOWN)
@@ -168,7 +168,7 @@ def ab_test(n=4000):
     ],
     ids=lambda options: next(iter(options), "plain"),
 )
-def test_an_ab_test(state, options):
+def test_an_ab_test_is_certified_without_states(state, options):
     arm, won = ab_test()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -180,7 +180,7 @@ def test_an_ab_test(state, options):
     assert (low < [0.3, 0.45]).all() and ([0.3, 0.45] < high).all() and (high - low < 0.1).all()
 
 
-def test_an_ab_test_with_its_sizes_and_a_start():
+def test_an_ab_test_is_certified_with_declared_sizes_and_a_start():
     arm, won = ab_test()
     for options in {"n_states": 1}, {"declared_states": [0]}, {"start": 0}:
         assert certify(None, arm, won, gamma=0, **options).steps == len(arm)
@@ -188,7 +188,7 @@ def test_an_ab_test_with_its_sizes_and_a_start():
         certify(None, arm, won, gamma=0, start="elsewhere")
 
 
-def test_an_ab_test_sorted_by_arm():
+def test_an_ab_test_sorted_by_arm_is_certified():
     arm, won = ab_test()
     order = np.argsort(arm, kind="stable")
     result = certify(None, arm[order], won[order], gamma=0)
@@ -196,7 +196,7 @@ def test_an_ab_test_sorted_by_arm():
 
 
 @pytest.mark.parametrize("myopic", [{"gamma": 0}, {"gamma": 1, "horizon": 1}], ids=str)
-def test_one_row_a_user_in_segments(myopic):
+def test_a_log_of_one_row_a_user_finds_the_best_arm_of_each_segment(myopic):
     arm, won = ab_test(8000)
     segment = np.where(np.arange(len(arm)) % 3, "new", "old")
     won = np.where(segment == "old", ~won, won)
@@ -211,7 +211,7 @@ def test_at_gamma_0_rows_are_not_selected_by_their_end():
     assert result.steps == len(arm) and result.stopped
 
 
-def test_cuts_that_follow_the_reward_prove_nothing():
+def test_episodes_cut_short_according_to_their_reward_prove_nothing():
     """Those who get nothing from the worse action mostly leave, and their rows are lost."""
     rng, n = np.random.default_rng(0), 40_000
     states, actions = rng.integers(2, size=(2, n))

@@ -79,7 +79,7 @@ USUAL, BANDIT = [0.12, 0.04, 0.04, 0.1, 0.25, 0.45], [0.06, 0.02, 0.02, 0.03, 0.
         ({"n_states": 1, "gamma": 0, "horizon": 2}, [0.6, 0.2, 0.2]),
     ],
 )
-def test_a_bandits_shares_follow_from_what_was_declared_alone(settings, expected):
+def test_a_bandits_shares_of_delta_follow_from_what_was_declared_alone(settings, expected):
     """Every sample is from one state, and none ends an episode: all these look like bandits."""
     agent = Agent(n_actions=3, delta=0.3, **settings)
     for t in range(5):
@@ -177,7 +177,7 @@ def shapes_of_counts(n):
 
 
 @pytest.mark.parametrize("n", [2, 3, 10, 100, 10**4, 10**6, 10**9, 10**12, 10**15])
-def test_a_ball_is_one_of_the_literal_ones_and_nearly_the_least(n):
+def test_a_kl_ball_matches_its_formula_and_is_nearly_the_smallest(n):
     """Written literally in floats, the radius at 1e15 is a third of its value."""
     for counts, level in zip(shapes_of_counts(n), [3, 8, 20, 8, 3, 8], strict=False):
         (q, radius, tv), balls = fit(counts, level), literal_balls(counts, level)
@@ -192,13 +192,13 @@ def test_a_ball_is_one_of_the_literal_ones_and_nearly_the_least(n):
 
 
 @pytest.mark.parametrize("counts", [[1], [1, 1], [1] * 100])
-def test_outcomes_that_never_repeat_leave_the_ball_everything(counts):
+def test_outcomes_that_never_repeat_give_a_kl_ball_that_holds_every_law(counts):
     q, radius, tv = fit(counts, 3)
     assert (q.sum(), radius, tv) == (0, np.inf, 1)
     assert most([], [], radius, 7) == 7
 
 
-def test_balls_fitted_together_are_those_fitted_alone():
+def test_kl_balls_fitted_together_are_those_fitted_alone():
     rng = np.random.default_rng(0)
     rows = [rng.choice([1, 2, 3, 63, 64, 65, 1e6], k) for k in (200, 1, 70, 3, 64, 2)]
     first = np.cumsum([0, *map(len, rows)])
@@ -215,7 +215,7 @@ def test_the_mixture_is_a_martingale_as_the_tests_compute_it():
     assert np.exp(chances + log_mixture(counts, p)).sum() == pytest.approx(1, rel=1e-7)
 
 
-def test_every_law_that_the_mixture_allows_is_in_the_ball():
+def test_every_law_that_the_mixture_allows_is_in_the_kl_ball():
     """Go from the empirical law towards others, to the very edge of the event."""
     rng, strains = np.random.default_rng(1), []
     for _ in range(120):
@@ -242,7 +242,7 @@ def test_every_law_that_the_mixture_allows_is_in_the_ball():
 @pytest.mark.parametrize(
     "law", [[0.5, 0.5], [0.99, 0.01], [0.6, 0.3, 0.1 - 1e-7, 1e-7], [0.1] * 10]
 )
-def test_the_ball_covers_up_to_a_trillion_samples(law):
+def test_the_kl_ball_covers_up_to_a_trillion_samples(law):
     rng, level, law = np.random.default_rng(2), 1.0, np.array(law)
     times = np.unique(np.geomspace(1, 1e12, 100).astype(int))
     counts = rng.multinomial(np.diff(times, prepend=0), law, (200, len(times))).cumsum(1)
@@ -284,7 +284,7 @@ def random_dual(rng):
 
 
 @pytest.mark.parametrize("n", [1, 10, 1e3, 1e6, 1e9, 1e12, 1e15])
-def test_the_dual_is_never_below_the_exact_one_and_barely_above(n):
+def test_the_kl_dual_is_never_below_the_exact_one_and_barely_above(n):
     rng = np.random.default_rng(int(n))
     for _ in range(15):
         (q, worth, top), radius = random_dual(rng), rng.uniform(2, 20) / n
@@ -293,7 +293,7 @@ def test_the_dual_is_never_below_the_exact_one_and_barely_above(n):
         assert bound - exact <= 0.01 * abs(exact - q @ worth) + 1e-14 * abs(worth).max()
 
 
-def test_the_dual_is_the_optimum_that_cvxpy_finds():
+def test_the_kl_dual_is_the_optimum_that_cvxpy_finds():
     rng = np.random.default_rng(3)
     for _ in range(15):
         q, worth, radius = rng.dirichlet(np.ones(3)), rng.random(3), 10 ** rng.uniform(-3, 0.5)
@@ -303,7 +303,7 @@ def test_the_dual_is_the_optimum_that_cvxpy_finds():
         assert -1e-6 <= most(q, worth, radius, top) - best <= 0.01 * (best - q @ worth)
 
 
-def test_the_dual_keeps_its_digits_where_nu_is_1e16():
+def test_the_kl_dual_stays_precise_where_its_multiplier_is_1e16():
     """Written literally in floats, it is wrong in the first digit."""
     for radius, top in (1e-33, 1), (1e-40, 1e16), (1e-18, 1e16):
         exact = literal_most([0.5, 0.5], [0, 1], radius, top)
@@ -332,7 +332,7 @@ def test_the_simulator_draws_each_reward_with_its_outcome(bernoulli, engine):
 
 
 @pytest.mark.parametrize("episodic", [False, True])
-def test_the_sweeps_go_on_until_they_settle(episodic):
+def test_the_sweeps_of_the_value_bounds_go_on_until_they_settle(episodic):
     """At gamma = 0.999, a fixed 3,000 sweeps leave an interval 50 wide."""
     agent = Agent(2, 1, 0.999, episodic=episodic)
     pair, target = np.array([[0, 0, 1, 1], [0, 1, 0, 1]], np.int32)
@@ -408,7 +408,7 @@ def test_without_a_floor_a_policy_that_never_ends_has_no_lower_bound():
 
 
 @pytest.mark.parametrize("n", [1e3, 1e15])
-def test_a_foothold_is_below_the_values_of_a_long_shortest_path(n):
+def test_the_first_lower_bound_is_below_the_values_of_a_long_shortest_path(n):
     """Each step costs 1, and moves on with probability 0.1."""
     agent = Agent(3, 1, 1, reward_range=(-1, 0), return_range=(-np.inf, 0))
     pair, target = np.array([[0, 0, 1, 1, 2, 2], [0, 1, 1, 2, -1, 2]], np.int32)
@@ -423,7 +423,7 @@ def test_a_foothold_is_below_the_values_of_a_long_shortest_path(n):
 
 @pytest.mark.parametrize("episodic", [False, True])
 @pytest.mark.parametrize("gamma", [0, 0.999])
-def test_the_claims_keep_their_digits_at_1e15_samples(gamma, episodic):
+def test_value_bounds_stay_precise_at_1e15_samples(gamma, episodic):
     """The frequencies are the true law, and the values come from 60-digit arithmetic."""
     tenths = np.array([[[3, 7], [6, 4]], [[1, 9], [8, 2]]])
     paid = np.array([[[-3, 1], [0, 0.25]], [[2, -1], [0.5, 5]]])

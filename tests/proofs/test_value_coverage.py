@@ -197,7 +197,7 @@ def adaptive_run(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_claims_hold_at_all_times(kind):
+def test_value_bounds_hold_at_all_times(kind):
     require_coverage([worst_of(adaptive_run(kind, seed)) for seed in range(10)])
 
 
@@ -231,7 +231,7 @@ LOGS = {"states": {"n_actions": 2}, "both": {}, "seen": {"available": "seen"}}
 
 @pytest.mark.parametrize("objective", ["all", "start"])
 @pytest.mark.parametrize("unlisted", LOGS)
-def test_the_claims_hold_for_states_and_actions_read_off_a_log(unlisted, objective):
+def test_value_bounds_hold_for_states_and_actions_read_off_a_log(unlisted, objective):
     require_coverage([worst_of(logged_run(LOGS[unlisted], objective, seed)) for seed in range(15)])
 
 
@@ -268,7 +268,7 @@ def migrated_run(name, seed):
 
 
 @pytest.mark.parametrize("name", format_1.MODELS)
-def test_the_claims_hold_for_an_agent_of_format_1(name):
+def test_value_bounds_hold_for_an_agent_of_format_1(name):
     require_coverage([worst_of(migrated_run(name, seed)) for seed in range(10)])
 
 
@@ -393,7 +393,7 @@ def edge_cases(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_claim_holds_whenever_the_events_do(kind):
+def test_every_value_bound_holds_whenever_its_events_do(kind):
     checked, worst = 0, Counter()
     for seed in range(16):
         for found in edge_cases(kind, seed):

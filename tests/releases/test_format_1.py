@@ -135,7 +135,7 @@ def reloaded(agent, folder):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_the_fixture_is_in_format_1(name):
+def test_the_format_1_fixtures_are_still_in_format_1(name):
     with np.load(path_of(name)) as saved:
         assert saved["mdpnas_agent"] == 1 and not saved["done"] and len(saved["t"]) > 3
         assert bool(len(saved["pending"])) == (name != "paper")
@@ -144,12 +144,12 @@ def test_the_fixture_is_in_format_1(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_opens_whole(name):
+def test_a_format_1_agent_loads_with_nothing_lost(name):
     check_whole(Agent.load(path_of(name)), name)
 
 
 @pytest.mark.parametrize("name", ["episodes", "real"])
-def test_it_holds_the_rows_that_were_fed(name):
+def test_a_format_1_agent_holds_the_rows_that_it_was_fed(name):
     first, shape = World(name).first, MODELS[name].P.shape
     counts, visits, paid = np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[:2])
     for state, action, reward, following, terminated, _ in rows(name):
@@ -163,7 +163,7 @@ def test_it_holds_the_rows_that_were_fed(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_learns_on_to_a_correct_stop(name, tmp_path):
+def test_a_format_1_agent_goes_on_to_a_correct_stop(name, tmp_path):
     agent = Agent.load(path_of(name))
     before, after = agent.result(), finish(agent, name)
     assert after.stopped and after.steps > before.steps and (after.counts >= before.counts).all()
@@ -175,7 +175,7 @@ def test_it_learns_on_to_a_correct_stop(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_survives_another_save(name, tmp_path):
+def test_a_format_1_agent_survives_another_save(name, tmp_path):
     agent = Agent.load(path_of(name))
     copy = reloaded(agent, tmp_path)
     check_whole(copy, name)

@@ -82,7 +82,7 @@ def fixture(name):
 
 @pytest.mark.parametrize("steps", [0, 7, STEPS])
 @pytest.mark.parametrize("name", KINDS)
-def test_a_loaded_agent_goes_on_exactly(name, steps, tmp_path):
+def test_a_format_2_agent_goes_on_exactly(name, steps, tmp_path):
     agent, path, later = fresh(name), tmp_path / "agent.npz", rows(name, steps, steps + 200)
     fed(agent, rows(name, 0, steps))
     agent.save(path)
@@ -128,7 +128,7 @@ def test_a_name_that_cannot_be_saved_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pooled", "growing"])
-def test_the_fixture_opens_whole(name):
+def test_a_format_2_agent_loads_with_nothing_lost(name):
     saved, agent, twin = contents(fixture(name)), Agent.load(fixture(name)), fresh(name)
     assert saved["mdpnas_agent"] == 2 and len(saved["pending"]) == 13
     assert saved["pooled"].any() == (name == "pooled")
@@ -157,7 +157,7 @@ def test_the_fixture_opens_whole(name):
 
 
 @pytest.mark.parametrize("name", ["pooled", "growing"])
-def test_saving_writes_what_the_fixture_holds(name, tmp_path):
+def test_saving_writes_what_the_format_2_fixture_holds(name, tmp_path):
     Agent.load(fixture(name)).save(tmp_path / "agent.npz")
     np.testing.assert_equal(contents(tmp_path / "agent.npz"), contents(fixture(name)))
 
@@ -192,14 +192,14 @@ def with_settings(**changes):
         ("settings", with_settings(episodic=False)),
     ],
 )
-def test_wrong_contents_are_refused(member, change, tmp_path):
+def test_a_format_2_file_with_wrong_contents_is_refused(member, change, tmp_path):
     saved = contents(fixture("pooled"))
     np.savez(tmp_path / "agent.npz", **saved | {member: change(saved[member])})
     with pytest.raises(ValueError, match="damaged"):
         Agent.load(tmp_path / "agent.npz")
 
 
-def test_every_member_is_needed(tmp_path):
+def test_a_format_2_file_with_a_missing_array_is_refused(tmp_path):
     saved = contents(fixture("pooled"))
     for member in saved:
         np.savez(tmp_path / "agent.npz", **{key: saved[key] for key in saved.keys() - {member}})
@@ -207,12 +207,12 @@ def test_every_member_is_needed(tmp_path):
             Agent.load(tmp_path / "agent.npz")
 
 
-def test_damaged_bytes_never_load_as_something_else(tmp_path):
+def test_a_damaged_format_2_file_never_loads_as_something_else(tmp_path):
     assert_damage_is_refused(fixture("pooled"), tmp_path / "agent.npz", stride=53, bits=4)
 
 
 @pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
-def test_a_flipped_bit_in_the_head_of_a_large_member_loses_no_sample(compression, tmp_path):
+def test_a_flipped_bit_in_the_header_of_a_large_saved_array_loses_no_sample(compression, tmp_path):
     agent, path = Agent(1, 2, 0.5, update_every=10**6), tmp_path / "agent.npz"
     for reward in np.random.default_rng(0).random(30_000):
         agent.observe(0, 0, reward, 0)

@@ -127,14 +127,14 @@ LOG = [0, 1, 1, 0], [1, 1, 0, 0], [0, 1, 1, 0], [1, 1, 0, 0]
 # Names and signatures
 
 
-def test_names():
+def test_the_public_names_of_0_1_still_exist():
     assert set(NAMES) <= set(mdpnas.__all__) and isinstance(mdpnas.__version__, str)
     assert all(callable(getattr(mdpnas, name)) for name in NAMES)
     assert set(NAMES) - set(SIGNATURES) == {"Plan", "Result"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
-def test_signature(name):
+def test_signatures_still_accept_the_calls_of_0_1(name):
     check_signature(name, SIGNATURES[name])
 
 
@@ -222,12 +222,12 @@ OPTIONS = [
     OPTIONS,
     ids=["-".join([call.__name__, *options]) for call, options, _ in OPTIONS],
 )
-def test_option(call, options, effects):
+def test_the_options_of_0_1_keep_their_defaults_and_effects(call, options, effects):
     settings = {name: options.get(name, default) for name, default in DEFAULTS[call].items()}
     has(call(**options).agent, **settings | effects)
 
 
-def test_run_told_that_episodes_never_end():
+def test_run_can_be_told_that_episodes_never_end():
     # The exit is three steps away, so a limit of two truncates every episode.
     options = {"gamma": 0.8, "reward_range": (-1, 5), "episodic": False}
     result = mdpnas.run(Corridor(limit=2), rule="bernstein", max_steps=50, **options)
@@ -259,7 +259,7 @@ def test_certify_takes_first_action_and_seed():
     assert one == again != two and fresh != afresh
 
 
-def test_from_gymnasium_options():
+def test_from_gymnasium_keeps_the_options_of_0_1():
     read = partial(MDP.from_gymnasium, gymnasium.make("FrozenLake-v1"), 0.9)
     default = {"gamma": 0.9, "bernoulli": False, "reward_range": (0, 1), "start": np.eye(16)[0]}
     has(read(), **default)
@@ -269,7 +269,7 @@ def test_from_gymnasium_options():
 
 @pytest.mark.parametrize("toolbox", ["mdptoolbox", "quantecon"])
 @pytest.mark.filterwarnings("ignore:state 3 is terminal")
-def test_toolbox_options(toolbox):
+def test_toolbox_readers_keep_the_options_of_0_1(toolbox):
     P, R = np.array(mdpnas.river_swim(S).P), np.linspace(0.25, 0.75, S * A).reshape(S, A)
     if toolbox == "mdptoolbox":
         read = partial(MDP.from_mdptoolbox, P.swapaxes(0, 1), R, 0.8)
@@ -299,7 +299,7 @@ def check_model(mdp):
 
 
 @pytest.mark.filterwarnings("ignore:state 3 is terminal")
-def test_mdp():
+def test_an_mdp_keeps_the_attributes_of_0_1():
     check_model(RIVER)
     has(RIVER, bernoulli=True, reward_range=(0, 1), terminated=None, start=None)
     episodic = MDP(RIVER.P, np.ones((S, A, S)), 0.8, terminated=[0, 0, 0, 1], start=1)
@@ -307,7 +307,7 @@ def test_mdp():
     typed(episodic, terminated=("f", S, A, S), start=("f", S))
 
 
-def test_agent():
+def test_an_agent_keeps_the_interface_of_0_1():
     agent = Agent(S, A, 0.8, update_every=5)
     action = agent.act(0)
     agent.observe(0, action, 1, 1)
@@ -320,7 +320,7 @@ def test_agent():
     assert isinstance(agent.result(), mdpnas.Result)
 
 
-def test_plan():
+def test_a_plan_keeps_the_attributes_of_0_1():
     plan = mdpnas.policy_iteration(RIVER)
     assert isinstance(plan, mdpnas.Plan)
     table = "f", S, A
@@ -328,20 +328,20 @@ def test_plan():
 
 
 @pytest.mark.parametrize("generative", [False, True])
-def test_allocation(generative):
+def test_an_allocation_keeps_the_attributes_of_0_1(generative):
     allocation = mdpnas.oracle_allocation(RIVER, "exact", generative)
     assert isinstance(allocation, mdpnas.Allocation)
     typed(allocation, weights=("f", S, A), policy=("f", S, A), value=float, gap=float)
 
 
-def test_lower_bound():
+def test_a_lower_bound_keeps_the_attributes_of_0_1():
     bound = mdpnas.lower_bound(MDP([[[1], [1], [1]]], [[0.2, 0.8, 0.4]], 0.5))
     assert isinstance(bound, mdpnas.LowerBound)
     typed(bound, value=float, weights=("f", 1, 3), alternatives=list)
     assert bound.alternatives and all(isinstance(other, MDP) for other in bound.alternatives)
 
 
-def test_plain_return_values():
+def test_functions_keep_the_plain_return_values_of_0_1():
     H, H_star = mdpnas.hardness(RIVER)
     assert (H.dtype.kind, *H.shape) == ("f", S, A)
     assert isinstance(mdpnas.communication_parameter(RIVER), int)
@@ -363,7 +363,7 @@ def by_stopping():
 
 
 @pytest.mark.parametrize("call", [*DEFAULTS, by_stopping])
-def test_result(call):
+def test_a_result_keeps_the_attributes_of_0_1(call):
     result = call()
     assert isinstance(result, mdpnas.Result)
     typed(result, steps=int, stopped=bool, reason=str, loss_bound=float, agent=Agent)
@@ -381,7 +381,7 @@ def test_result(call):
     typed(history, t=("i", n), statistic=("f", n), threshold=("f", n), frequencies=("f", n, S, A))
 
 
-def test_plot():
+def test_a_result_plots_as_in_0_1():
     import matplotlib.pyplot as plt
 
     axes = by_stopping().plot()
@@ -414,11 +414,11 @@ def agrees(shell, arguments, mdp, **options):
     return status
 
 
-def test_command_defaults(shell):
+def test_the_command_keeps_the_defaults_of_0_1(shell):
     assert agrees(shell, [], mdpnas.river_swim()) == 0
 
 
-def test_command_flags(shell):
+def test_the_command_keeps_the_flags_of_0_1(shell):
     flags = "--delta 0.02 --rule bernstein --epsilon 0.3 --navigation C --engine step".split()
     options = {"delta": 0.02, "rule": "bernstein", "epsilon": 0.3, "navigation": "C"}
     mdp = mdpnas.random_mdp(seed=146)
@@ -429,14 +429,14 @@ def test_command_flags(shell):
     ("name", "navigation", "engine"),
     [("river_swim", "generative", "auto"), ("river_swim_stochastic", "uniform", "leap")],
 )
-def test_command_out_of_steps(shell, name, navigation, engine):
+def test_the_command_reports_running_out_of_steps_as_in_0_1(shell, name, navigation, engine):
     flags = [name, "--rule", "paper", "--navigation", navigation, "--engine", engine]
     mdp = mdpnas.river_swim(stochastic=name != "river_swim")
     options = {"navigation": navigation, "engine": engine, "max_steps": 1000}
     assert agrees(shell, [*flags, "--max-steps", "1e3"], mdp, **options) == 1
 
 
-def test_command_reads_a_file(shell, tmp_path):
+def test_the_command_reads_a_file_as_in_0_1(shell, tmp_path):
     model = {"P": RIVER.P, "R": 3 * RIVER.R, "gamma": 0.8, "bernoulli": False, "start": 1}
     model |= {"reward_range": (-1, 4), "terminated": [0, 0, 0, 0.5]}
     np.savez(path := tmp_path / "model.npz", **model)
@@ -444,26 +444,26 @@ def test_command_reads_a_file(shell, tmp_path):
     assert agrees(shell, flags, MDP(**model), rule="bernstein", max_steps=100) == 1
 
 
-def test_command_prints_text_and_is_unseeded_by_default(shell):
+def test_the_command_prints_text_and_is_unseeded_by_default(shell):
     status, out, _ = shell("--max-steps", 0)
     assert status == 1 and out.startswith("Not stopped after 0 steps")
     flags = "random_146 --navigation generative --max-steps 1000 --json".split()
     assert json.loads(shell(*flags)[1])["visits"] != json.loads(shell(*flags)[1])["visits"]
 
 
-def test_command_help(shell):
+def test_the_commands_help_lists_the_flags_of_0_1(shell):
     status, out, _ = shell("--help")
     flags = "--delta --rule --epsilon --navigation --engine --seed --max-steps --json".split()
     assert status == 0 and all(flag in out for flag in flags)
 
 
 @pytest.mark.parametrize("line", ["no_such_model", "--delta 2", "--rule other", "--no-such-flag"])
-def test_command_refuses_bad_input(shell, line):
+def test_the_command_refuses_bad_input_as_in_0_1(shell, line):
     status, out, err = shell(*line.split())
     assert (status, out) == (2, "") and "error" in err
 
 
-def test_command_interrupted(shell, monkeypatch):
+def test_the_command_exits_on_an_interruption_as_in_0_1(shell, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 

@@ -91,21 +91,21 @@ RIVER = mdpnas.river_swim(S, 0.8, stochastic=True)
 market = partial(MDP.from_transitions, *zip(*ROWS, strict=True), gamma=0.8)
 
 
-def test_names():
+def test_the_public_names_of_0_2_still_exist():
     assert {"Interval", "evaluate_policy"} <= set(mdpnas.__all__)
     low, high = interval = Interval(1, 2)
     assert isinstance(interval, tuple) and (interval.low, interval.high) == (low, high) == (1, 2)
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
-def test_signature(name):
+def test_signatures_still_accept_the_calls_of_0_2(name):
     check_signature(name, SIGNATURES[name])
 
 
 # Models and plans
 
 
-def test_mdp():
+def test_an_mdp_keeps_the_attributes_of_0_2():
     has(RIVER, states=np.arange(S), actions=np.arange(A), horizon=None, episodic=False)
     typed(RIVER, states=("i", S), actions=("i", A), episodic=bool)
     assert_allclose(MDP(sparse.csr_matrix(RIVER.P.reshape(S * A, S)), RIVER.R, 0.8).P, RIVER.P)
@@ -116,7 +116,7 @@ def test_mdp():
         has(MDP(RIVER.P, RIVER.R, 0.8, available=available), available=mask)
 
 
-def test_from_transitions():
+def test_from_transitions_works_as_in_0_2():
     mdp = market()
     has(mdp, states=STATES, actions=ACTIONS, bernoulli=False, reward_range=(0, 5), episodic=True)
     typed(mdp, states=("U", S), actions=("U", A), P=("f", S, A, S), terminated=("f", S, A, S))
@@ -127,7 +127,7 @@ def test_from_transitions():
 
 
 @pytest.mark.parametrize("source", ["arrays", "transitions", "gymnasium", "toolbox", "quantecon"])
-def test_every_model_takes_the_new_options(source):
+def test_every_model_takes_the_options_of_0_2(source):
     P, R = np.array(RIVER.P), np.array(RIVER.R)
     names = {"states": STATES, "actions": ACTIONS}
     if source == "arrays":
@@ -152,7 +152,7 @@ def test_every_model_takes_the_new_options(source):
     assert mdp.available[:2].tolist() == [[True, True], [False, True]]
 
 
-def test_terminal_rewards():
+def test_terminal_rewards_work_as_in_0_2():
     read = partial(MDP, [[[0, 1]], [[0, 1]]], [[0], [1]], 0.5, terminated=[0, 1])
     with pytest.warns(UserWarning):
         default = read()
@@ -160,7 +160,7 @@ def test_terminal_rewards():
     assert_allclose([mdpnas.policy_iteration(mdp).values[0] for mdp in models], [0, 0, 0.5])
 
 
-def test_plan():
+def test_a_plan_keeps_the_attributes_of_0_2():
     plan = mdpnas.policy_iteration(market())
     assert {state: plan.action(state) for state in BEST} == BEST
     table = plan.table()
@@ -173,7 +173,7 @@ def test_plan():
     assert (plan.q_values[0, 0], plan.gaps[0, 0]) == (-np.inf, np.inf)
 
 
-def test_plan_with_a_horizon():
+def test_a_plan_with_a_horizon_keeps_the_attributes_of_0_2():
     plan, pairs = mdpnas.policy_iteration(market(horizon=H)), ("f", H, S, A)
     typed(plan, policy=("U", H, S), values=("f", H, S), q_values=pairs, gaps=pairs, variances=pairs)
     assert (plan.action("low"), plan.action("low", H - 1)) == ("wait", "sell")
@@ -181,7 +181,7 @@ def test_plan_with_a_horizon():
     assert_allclose(mdpnas.evaluate_policy(market(horizon=H), plan.policy), plan.values)
 
 
-def test_forms_of_a_policy():
+def test_a_policy_may_take_every_form_of_0_2():
     import pandas as pd
 
     mdp, result = market(), learn(market(), max_steps=200)
@@ -226,7 +226,7 @@ def by_certify(**options):
 
 
 @pytest.mark.parametrize("call", [by_run, by_run_live, by_run_many, by_agent, by_certify])
-def test_what_to_ask_for(call):
+def test_the_goal_of_a_run_is_set_as_in_0_2(call):
     has(call().agent, objective="all", horizon=None, return_range=None)
     result = call(objective="start", start=0, horizon=H, return_range=(-6, 6), epsilon=0.01)
     has(result.agent, objective="start", horizon=H, return_range=(-6, 6))
@@ -234,7 +234,7 @@ def test_what_to_ask_for(call):
     typed(result, policy=("i", H, len(result.states)))
 
 
-def test_agent_with_names():
+def test_an_agent_with_names_works_as_in_0_2():
     agent = Agent(actions=ACTIONS, gamma=0.8)
     assert agent.act("low") in ACTIONS
     agent.observe("low", "wait", 0, "high")
@@ -250,7 +250,7 @@ def test_agent_with_names():
 
 @pytest.mark.parametrize("horizon", [None, H])
 @pytest.mark.parametrize("max_steps", [10, None])
-def test_result(horizon, max_steps):
+def test_a_result_keeps_the_attributes_of_0_2(horizon, max_steps):
     result = learn(market(horizon=horizon), start="low", epsilon=0.1, max_steps=max_steps)
     shape = (H, S) if horizon else (S,)
     has(result, stopped=max_steps is None, states=STATES, actions=ACTIONS, left_out=["sold"])
@@ -279,13 +279,13 @@ def test_result(horizon, max_steps):
         assert [result.action(state, step) for state in BEST] == list(table["action"][:2]) == best
 
 
-def test_what_a_result_cannot_bound():
+def test_a_result_reports_what_it_cannot_bound_as_in_0_2():
     result = by_agent(available={0: [1], 1: [0, 1], 2: [0, 1]})
     assert result.start_bounds is None
     assert result.q_bounds.low[0, 0] == result.q_bounds.high[0, 0] == -np.inf
 
 
-def test_plot_has_a_third_panel():
+def test_a_results_plot_keeps_the_third_panel_of_0_2():
     import matplotlib.pyplot as plt
 
     figure = by_run().plot()[0].figure
@@ -329,7 +329,7 @@ def test_certify_reads_vector_environments(mode, steps):
 # Command line
 
 
-def test_command_flags_arrays_and_keys(shell, tmp_path):
+def test_the_command_keeps_the_flags_arrays_and_json_keys_of_0_2(shell, tmp_path):
     model = {"P": RIVER.P, "R": RIVER.R, "gamma": 0.8, "states": STATES, "actions": ACTIONS}
     model |= {"terminated": [0, 0, 1], "terminal_rewards": "ignored", "start": "high"}
     model |= {"horizon": H, "available": [[True, True], [False, True], [True, True]]}
@@ -353,7 +353,7 @@ def test_command_flags_arrays_and_keys(shell, tmp_path):
     assert np.shape(printed["value_bounds"]) == (2, H, 5)
 
 
-def test_command_prints_infinity_as_null(shell, tmp_path):
+def test_the_command_prints_infinity_as_null(shell, tmp_path):
     P, R = [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]], [[-1, -3], [0, 0]]
     np.savez(path := tmp_path / "m.npz", P=P, R=R, gamma=1, bernoulli=False, terminated=[0, 1])
     flags = "--rule bernstein --return-range -inf 0 --max-steps 0 --json".split()
@@ -361,7 +361,7 @@ def test_command_prints_infinity_as_null(shell, tmp_path):
     assert printed["loss_bound"] is None and printed["value_bounds"][0][0] is None
 
 
-def test_command_help(shell):
+def test_the_commands_help_lists_the_flags_of_0_2(shell):
     status, out, _ = shell("--help")
     assert status == 0 and all(
         flag in out for flag in ("--objective", "--horizon", "--return-range")

@@ -132,14 +132,14 @@ def go_on(agent, name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_opens_whole(name):
+def test_an_agent_saved_by_0_2_loads_with_nothing_lost(name):
     agent = Agent.load(path_of(name))
     check_whole(agent, name)
     check_true(agent.result(), name)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_it_goes_on_and_is_saved_again(name, tmp_path):
+def test_an_agent_saved_by_0_2_goes_on_and_is_saved_again(name, tmp_path):
     agent, path = Agent.load(path_of(name)), tmp_path / "agent.npz"
     agent.save(path)
     copy, before = Agent.load(path), agent.result()
@@ -153,7 +153,7 @@ def test_it_goes_on_and_is_saved_again(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["bernstein", "paper", "generative", "offset"])
-def test_a_run_resumes_to_a_correct_stop(name):
+def test_a_run_saved_by_0_2_resumes_to_a_correct_stop(name):
     result = mdpnas.resume(Agent.load(path_of(name)), MODELS[name], progress=False)
     assert result.stopped
     # Every gap exceeds epsilon, so only the best policy is a correct answer.

@@ -24,38 +24,38 @@ def main(monkeypatch, capsys):
     return call
 
 
-def test_as_a_module():
+def test_the_command_runs_with_python_dash_m():
     done = subprocess.run(
         [sys.executable, "-m", "mdpnas"], cwd=ROOT, capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (0, "") and "[1 1 1 1 1]" in done.stdout
 
 
-def test_json(main):
+def test_the_command_prints_its_result_as_json(main):
     status, out, _ = main("random_146", "--rule", "bernstein", "--seed", 0, "--json")
     assert status == 0 and json.loads(out)["policy"] == INSTANCES["random_146"]["policy"]
     status, out, _ = main("river_swim_stochastic", "--max-steps", "1e3", "--json")
     assert status == 1 and json.loads(out)["steps"] == 1000 and json.loads(out)["stopped"] is False
 
 
-def test_help(main):
+def test_the_command_prints_help(main):
     status, out, _ = main("--help")
     assert status == 0 and "--json" in out and ".npz" in out
     assert 'rule="bernstein" is --rule bernstein' in " ".join(out.split())
 
 
-def test_a_users_file(main, tmp_path):
+def test_the_command_solves_a_model_in_a_users_file(main, tmp_path):
     np.savez(tmp_path / "m.npz", P=[[[1], [1]]], R=[[0.2, 0.9]], gamma=[0.5])
     assert json.loads(main(tmp_path / "m.npz", "--json")[1])["policy"] == [1]
 
 
-def test_a_file_with_more_arguments(main, tmp_path):
+def test_the_command_reads_further_model_arguments_from_a_file(main, tmp_path):
     model = {"P": [[[1], [1]]], "R": [[2, 3]], "gamma": 0.9, "bernoulli": False}
     np.savez(tmp_path / "m.npz", **model, terminated=[[[0], [1]]], start=0, reward_range=(0, 3))
     assert json.loads(main(tmp_path / "m.npz", "--rule", "bernstein", "--json")[1])["policy"] == [0]
 
 
-def test_a_file_is_never_unpickled(main, tmp_path):
+def test_the_command_never_unpickles_a_file(main, tmp_path):
     class Payload:
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "unpickled"),)
@@ -64,7 +64,7 @@ def test_a_file_is_never_unpickled(main, tmp_path):
     assert main(tmp_path / "m.npz")[0] == 2 and not (tmp_path / "unpickled").exists()
 
 
-def test_bad_input_gets_one_line(main, tmp_path):
+def test_the_command_answers_bad_input_in_one_line(main, tmp_path):
     np.savez(tmp_path / "short.npz", P=[[[1]]], R=[[0]])
     np.savez(tmp_path / "wrong.npz", P=[[[1]]], R=[[3]], gamma=0.5)
     (tmp_path / "text.npz").write_text("P, R, gamma")
@@ -95,14 +95,14 @@ BANDIT = {"P": [[[1], [1]]], "R": [[0.2, 0.9]], "gamma": 0.5}
     ],
     ids=lambda extra: next(iter(extra)),
 )
-def test_an_array_that_is_not_read_is_warned_of(main, tmp_path, extra):
+def test_the_command_warns_of_an_array_that_it_does_not_read(main, tmp_path, extra):
     np.savez(tmp_path / "m.npz", **BANDIT, **extra)
     status, out, error = main(tmp_path / "m.npz", "--json")
     assert status == 0 and json.loads(out)["policy"] == [1]
     assert error.startswith(f"warning: the array {next(iter(extra))} ") and "terminated" in error
 
 
-def test_a_file_may_name_its_states_and_actions(main, tmp_path):
+def test_a_model_file_may_name_its_states_and_actions(main, tmp_path):
     np.savez(tmp_path / "m.npz", **BANDIT, states=["shop"], actions=["low", "high"])
     status, out, error = main(tmp_path / "m.npz", "--json")
     assert (status, error) == (0, "") and json.loads(out)["policy"] == ["high"]
@@ -113,13 +113,13 @@ def test_a_file_may_name_its_states_and_actions(main, tmp_path):
     [{"states": [2]}, {"actions": [2]}, {"states": np.eye(2)}, {"horizon": [1, 2]}],
     ids=str,
 )
-def test_no_array_ends_in_a_traceback(main, tmp_path, extra):
+def test_no_array_in_a_model_file_causes_a_traceback(main, tmp_path, extra):
     np.savez(tmp_path / "m.npz", **BANDIT, **extra)
     status, _, error = main(tmp_path / "m.npz")
     assert status == 0 or (status == 2 and next(iter(extra)) in error)
 
 
-def test_a_sound_file_is_not_called_damaged(main, tmp_path):
+def test_the_command_does_not_call_a_sound_file_damaged(main, tmp_path):
     (tmp_path / "m.csv").write_text("state,action,reward\n0,1,0.5\n")
     np.savez(tmp_path / "m.npz", P=[[[1]]], R=[[0]])
     np.save(tmp_path / "m.npy", [[[1]]])
@@ -145,7 +145,7 @@ def test_a_sound_file_is_not_called_damaged(main, tmp_path):
         ({}, ["--rule", "bernstein", "--objective", "start"], "needs a start"),
     ],
 )
-def test_a_failure_comes_with_advice(main, tmp_path, arrays, flags, advice):
+def test_a_failure_of_the_command_comes_with_advice(main, tmp_path, arrays, flags, advice):
     np.savez(tmp_path / "m.npz", **BANDIT | arrays)
     status, out, error = main(tmp_path / "m.npz", "--seed", 0, *flags)
     assert status and advice in out + error

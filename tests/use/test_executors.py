@@ -76,12 +76,12 @@ def executor(request):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_one_seed_gives_one_result(executor, case):
+def test_one_seed_gives_one_result_on_any_executor(executor, case):
     simulate, options = CASES[case]
     assert same(learn(simulate, executor, **options), learn(simulate, **options))
 
 
-def test_a_whole_run_and_a_resumed_one(executor):
+def test_an_executor_serves_both_a_whole_run_and_a_resumed_one(executor):
     first, second = (learn(queue, x, update_every=None, max_steps=99) for x in (executor, None))
     result = mdpnas.resume(second.agent, queue, executor=executor, max_steps=10**5, progress=False)
     assert same(result, mdpnas.resume(first.agent, queue, max_steps=10**5, progress=False))
@@ -106,7 +106,7 @@ def test_the_order_of_work_is_immaterial_and_workers_return_counts():
     assert len(executor.sizes) >= 8 and max(executor.sizes) < 10_000
 
 
-def test_a_block_with_a_lost_batch_is_not_taken():
+def test_a_block_of_samples_with_a_lost_batch_is_not_counted():
     class Losing(Executor):
         calls = 0
 
@@ -124,7 +124,7 @@ def test_a_block_with_a_lost_batch_is_not_taken():
 
 
 @pytest.mark.parametrize("fault", [(9, 0), (0, 9), KeyError, KeyboardInterrupt], ids=str)
-def test_a_fault_is_the_same_whatever_executes_it(executor, fault):
+def test_a_simulators_fault_is_the_same_on_any_executor(executor, fault):
     errors = []
     for pool in executor, None:
         with pytest.raises(ValueError if isinstance(fault, tuple) else fault) as caught:
@@ -142,14 +142,14 @@ def test_a_generator_that_workers_would_copy_is_refused(processes, vectorized):
     assert caught.value.agent.steps <= 1
 
 
-def test_the_global_generator_is_for_one_process(processes, threads):
+def test_a_simulator_may_use_the_global_generator_in_one_process_only(processes, threads):
     with pytest.raises(ValueError, match="global"):
         learn(drawing_globally, processes)
     assert learn(drawing_globally, max_steps=50).steps == 50
     assert learn(drawing_globally, threads, max_steps=50).steps == 50
 
 
-def test_what_cannot_be_spread(threads):
+def test_a_wrong_executor_or_an_executor_for_a_model_is_refused(threads):
     with pytest.raises(ValueError, match="executor"):
         learn(queue, 2)
     with pytest.raises(ValueError, match="run_many"):
@@ -164,7 +164,7 @@ def cluster(tmp_path):
         yield client
 
 
-def test_dask_with_a_worker_killed_in_a_batch(cluster):
+def test_a_run_on_dask_survives_a_worker_killed_in_a_batch(cluster):
     executor = cluster.get_executor()
     assert same(learn(queues, executor, vectorized=True), learn(queues, vectorized=True))
     victim, pid = next(iter(cluster.run(os.getpid).items()))

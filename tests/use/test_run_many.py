@@ -21,7 +21,7 @@ def all_same(first, second):
     return all(same(*pair) for pair in zip(first, second, strict=True))
 
 
-def test_results_do_not_depend_on_what_runs_them():
+def test_run_many_gives_the_same_results_on_any_executor():
     results = run_many(MDP, 5, seed=0, rule="bernstein")
     with ThreadPoolExecutor(3) as threads:
         assert all_same(results[:4], run_many(MDP, 4, seed=0, rule="bernstein", executor=threads))
@@ -33,7 +33,7 @@ def test_results_do_not_depend_on_what_runs_them():
 @pytest.mark.parametrize(
     "options", [{"n_runs": -1}, {"delta": 2}, {"executor": 4}, {"max_steps": -1}, {"mdp": "river"}]
 )
-def test_bad_input(options):
+def test_bad_input_to_run_many_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         run_many(**{"mdp": MDP, "n_runs": 2, **options})
 
@@ -46,7 +46,7 @@ def cluster(tmp_path):
         yield client
 
 
-def test_dask_with_a_copied_file_and_a_killed_worker(cluster, tmp_path):
+def test_run_many_on_dask_survives_a_copied_module_and_a_killed_worker(cluster, tmp_path):
     expected, executor = run_many(MDP, 40, seed=0), cluster.get_executor()
     assert all_same(expected[:4], run_many(MDP, 4, seed=0, executor=executor))
     files = cluster.run(lambda: __import__("mdpnas").__file__)
@@ -143,14 +143,14 @@ die()
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
-def test_the_same_results_under_any_backend_of_joblib(backend):
+def test_run_many_gives_the_same_results_under_any_backend_of_joblib(backend):
     with ThreadPoolExecutor(1) as thread:
         expected = run_many(MDP, 2, seed=0, executor=thread)
     with joblib.parallel_config(backend):
         assert all_same(expected, run_many(MDP, 2, seed=0))
 
 
-def test_the_same_results_without_joblib(monkeypatch):
+def test_run_many_gives_the_same_results_without_joblib(monkeypatch):
     expected = run_many(MDP, 3, seed=0, rule="bernstein")
     monkeypatch.setitem(sys.modules, "joblib", None)
     assert all_same(expected, run_many(MDP, 3, seed=0, rule="bernstein"))

@@ -46,7 +46,7 @@ def test_a_reloaded_simulation_goes_on_exactly(tmp_path):
     assert same(mdpnas.resume(Agent.load(tmp_path / "agent.npz"), mdp), mdpnas.resume(agent, mdp))
 
 
-def test_format_1_opens_whole():
+def test_the_first_saved_fixture_loads_with_nothing_lost():
     agent = Agent.load(FIXTURE)
     result = agent.result()
     assert (agent.gamma, agent.epsilon, agent.reward_range) == (0.6, 0.1, (-1, 2))
@@ -65,7 +65,7 @@ def rewritten(path, **changes):
     return path
 
 
-def test_a_newer_file(tmp_path):
+def test_a_file_from_a_newer_release_is_refused(tmp_path):
     with pytest.raises(ValueError, match="format version 99, from a newer mdpnas"):
         Agent.load(rewritten(tmp_path / "a.npz", mdpnas_agent=lambda _: 99))
 
@@ -82,12 +82,12 @@ def test_a_newer_file(tmp_path):
         {"settings": lambda x: json.dumps({**json.loads(str(x)), "gamma": 2})},
     ],
 )
-def test_wrong_contents(tmp_path, change):
+def test_a_format_1_file_with_wrong_contents_is_refused(tmp_path, change):
     with pytest.raises(ValueError, match="damaged"):
         Agent.load(rewritten(tmp_path / "a.npz", **change))
 
 
-def test_damaged_bytes_never_load_as_something_else(tmp_path):
+def test_a_damaged_format_1_file_never_loads_as_something_else(tmp_path):
     assert_damage_is_refused(FIXTURE, tmp_path / "a.npz", stride=29, bits=0x55)
 
 

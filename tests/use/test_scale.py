@@ -104,7 +104,7 @@ class Ring(gymnasium.Env):
 
 
 @pytest.mark.parametrize("sizes", [{"n_states": LIMIT, "n_actions": 2}, {}], ids=str)
-def test_a_log_over_the_most_states(sizes):
+def test_a_log_works_at_the_limit_on_states(sizes):
     busy = np.arange(10_000) // 2 % 5
     states, following = np.append(np.arange(LIMIT), busy), np.append(np.arange(LIMIT) % 5, busy)
     actions = np.arange(len(states)) % 2
@@ -115,7 +115,7 @@ def test_a_log_over_the_most_states(sizes):
     assert (result.value_bounds.low[:5] > 1.8).all()
 
 
-def test_an_agent_over_the_most_states(tmp_path):
+def test_an_agent_works_at_the_limit_on_states(tmp_path):
     agent, state = Agent(LIMIT, 2, 0.5, seed=0), LIMIT - 1
     for _ in range(2000):
         action = agent.act(state)
@@ -125,7 +125,7 @@ def test_an_agent_over_the_most_states(tmp_path):
     assert result.action(state) == 1 and 1.8 < result.value_bounds.low[state] <= 2
 
 
-def test_a_live_run_over_the_most_states():
+def test_a_live_run_works_at_the_limit_on_states():
     result = run(Ring(LIMIT), gamma=0.5, reward_range=(0, 1), rule="bernstein", max_steps=1000)
     assert result.visits.sum(1)[np.arange(-5, 995)].tolist() == [1] * 1000
     assert_covers(result.q_bounds, np.array([1, 2]))
@@ -134,7 +134,7 @@ def test_a_live_run_over_the_most_states():
 
 
 @pytest.mark.parametrize("size", [LIMIT + 1, 10 * LIMIT])
-def test_more_states_are_refused_before_any_table_is_made(size):
+def test_too_many_states_are_refused_before_any_table_is_made(size):
     composite = Ring(2)
     composite.observation_space = gymnasium.spaces.MultiDiscrete([size, 1])
     told = {"gamma": 0.5, "reward_range": (0, 1), "rule": "bernstein"}

@@ -34,7 +34,7 @@ def reloaded(agent, folder):
 
 
 @pytest.mark.parametrize("saved", [False, True])
-def test_a_smaller_epsilon_samples_on(saved, tmp_path):
+def test_assigning_a_smaller_epsilon_makes_a_run_sample_more(saved, tmp_path):
     first = rough()
     agent = first.agent
     assert first.stopped and first.loss_bound > 0.001
@@ -54,7 +54,7 @@ def test_epsilon_is_in_the_units_of_the_rewards():
 
 
 @pytest.mark.parametrize("rule", ["bernstein", "paper"])
-def test_a_smaller_delta_samples_on(rule):
+def test_assigning_a_smaller_delta_makes_a_run_sample_more(rule):
     first = run(model(0.5), rule=rule, seed=0)
     first.agent.delta = 1e-30
     assert not first.agent.done and not first.agent.result().stopped
@@ -79,7 +79,7 @@ def test_an_assigned_setting_proves_what_a_declared_one_does(change):
     assert found.reason != before.reason or not np.allclose(found.q_bounds, before.q_bounds)
 
 
-def test_an_own_loop_goes_on_to_the_new_goal():
+def test_a_users_own_loop_goes_on_to_a_newly_assigned_goal():
     agent, rng = Agent(1, 2, 0, epsilon=0.5, seed=0), np.random.default_rng(0)
     for epsilon in 0.5, 0.05:
         agent.epsilon = epsilon
@@ -89,7 +89,7 @@ def test_an_own_loop_goes_on_to_the_new_goal():
         assert agent.result().stopped and agent.result().loss_bound <= epsilon
 
 
-def test_navigation_takes_effect():
+def test_assigned_navigation_takes_effect():
     assigned, declared = (
         run(model(), rule="bernstein", navigation=name, seed=0, max_steps=0).agent
         for name in ("D", "uniform")
@@ -116,7 +116,7 @@ def test_a_result_keeps_the_settings_that_it_was_proven_under():
         ("paper", "epsilon", 0.1),
     ],
 )
-def test_a_refused_value_changes_nothing(rule, name, value):
+def test_a_refused_assignment_changes_nothing(rule, name, value):
     result = run(model(0.5), rule=rule, seed=0)
     agent, old = result.agent, getattr(result.agent, name)
     with pytest.raises(ValueError, match=name):
@@ -143,7 +143,7 @@ def closed_names(thing):
     "route", [lambda x: x, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )
 @pytest.mark.parametrize("make", [model, lambda: rough().agent, lambda: rough().model])
-def test_every_other_assignment_raises(make, route):
+def test_assigning_to_a_fixed_attribute_raises(make, route):
     thing = route(make())
     for name in closed_names(thing):
         with pytest.raises(AttributeError):
@@ -151,7 +151,7 @@ def test_every_other_assignment_raises(make, route):
 
 
 @pytest.mark.parametrize("route", [lambda x: x, copy.deepcopy, pickle.dumps])
-def test_an_assignment_to_an_entry_raises(route):
+def test_assigning_to_an_entry_of_a_read_only_array_raises(route):
     mdp = model(start=0, terminated=[0, 0.5])
     assert mdp.P.size and mdp.terminated.size  # these are built on request
     mdp = route(mdp)
@@ -178,7 +178,7 @@ def test_a_model_keeps_no_view_of_its_arguments():
     assert_array_equal(mdp.start, [1, 0])
 
 
-def test_gamma_takes_effect_after_planning():
+def test_an_assigned_gamma_takes_effect_after_planning():
     mdp, expected = model(0.8), model(0.3)
     policy_iteration(mdp), mdpnas.oracle_allocation(mdp), run(mdp, seed=0)
     mdp.gamma = 0.3
@@ -198,7 +198,7 @@ def test_an_agent_does_not_go_on_under_another_gamma():
         resume(agent, mdp)
 
 
-def test_first_numbers_take_effect():
+def test_assigned_first_state_and_first_action_take_effect():
     mdp = model()
     best = policy_iteration(mdp).policy
     mdp.first_state, mdp.first_action = 1, 10

@@ -26,7 +26,7 @@ CASES = {"slow": (SLOW, 10, 20), "grid": (grid(8), 5, 1), "rare": (RARE, 0, 10)}
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_is_not_much_worse_than_random_actions(name):
+def test_steering_is_not_much_worse_than_random_actions(name):
     mdp, epsilon, n_seeds = CASES[name]
 
     def total(navigation):
@@ -38,7 +38,7 @@ def test_is_not_much_worse_than_random_actions(name):
     assert total("D") <= 1.5 * total("uniform")
 
 
-def test_a_rare_state_with_no_choice_does_not_head_the_needs():
+def test_a_rare_state_with_no_choice_is_not_first_in_needs_data():
     result = run(RARE, rule="bernstein", max_steps=2000, seed=0)
     assert result.needs_data[0, 0] == 0 and 0 in result.undecided
 
@@ -54,7 +54,7 @@ def test_one_lagging_pair_does_not_get_the_whole_next_block():
     assert 30 < agent.result().visits[0, 0] < 1000
 
 
-def test_random_actions_leave_the_far_states_neediest():
+def test_random_actions_leave_the_far_states_most_in_need_of_data():
     lake = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.95)
     options = {"rule": "bernstein", "epsilon": 0.05, "navigation": "uniform", "seed": 0}
     result = run(lake, max_steps=500_000, **options)
@@ -64,7 +64,7 @@ def test_random_actions_leave_the_far_states_neediest():
 @pytest.mark.parametrize(
     ("gamma", "horizon", "most"), [(0.95, None, 4.9e5), (0.99, None, 2.2e6), (1, 100, 4.3e6)]
 )
-def test_steps_to_a_small_loss_at_frozen_lakes_start(gamma, horizon, most):
+def test_steering_reaches_a_small_loss_at_frozen_lakes_start_in_few_steps(gamma, horizon, most):
     lake = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), gamma, horizon=horizon)
     options = {"objective": "start", "epsilon": 0.05, "return_range": (0, 1), "seed": 0}
     assert run(lake, rule="bernstein", max_steps=most, **options).stopped

@@ -29,7 +29,7 @@ def python(code, cwd, **environment):
     return shell(sys.executable, "-c", code, cwd=cwd, **environment)
 
 
-def test_copied_alone_and_renamed(tmp_path):
+def test_the_module_works_copied_alone_and_renamed(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "best_policy.py")
     code = """
 import sys
@@ -41,7 +41,7 @@ print([r.policy.tolist() for r in m.run_many(m.river_swim(), 2, seed=0)])
     assert python(code, tmp_path).strip() == str([[1] * 5] * 2)
 
 
-def test_one_cached_file_under_two_names(tmp_path):
+def test_one_cached_copy_of_the_module_works_under_two_names(tmp_path):
     (package := tmp_path / "package").mkdir()
     (package / "__init__.py").touch()
     shutil.copy(ROOT / "mdpnas.py", package / "m.py")
@@ -50,7 +50,7 @@ def test_one_cached_file_under_two_names(tmp_path):
     assert list(package.glob("__pycache__/*.nbi"))
 
 
-def test_nowhere_to_write(tmp_path):
+def test_the_module_works_with_nowhere_to_write_its_cache(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
     (blocked := tmp_path / "__pycache__").touch()  # root ignores permissions, but not a file
     tmp_path.chmod(0o555)
@@ -72,7 +72,7 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
     assert "m.py" in python(code, tmp_path, **own) and index.read_bytes()
 
 
-def test_loaded_by_its_path_alone(tmp_path):
+def test_the_module_works_loaded_by_its_path_alone(tmp_path):
     code = f"""
 import importlib.util
 spec = importlib.util.spec_from_file_location("m", {str(ROOT / "mdpnas.py")!r})
@@ -83,13 +83,13 @@ spec.loader.exec_module(m)
     assert python(code, tmp_path).strip() == str(ROOT / "mdpnas.py")
 
 
-def test_executed_as_text(tmp_path):
+def test_the_module_works_executed_as_text(tmp_path):
     script = f"exec(open({str(ROOT / 'mdpnas.py')!r}).read()); print(phi(1) > 0)"
     (tmp_path / "script.py").write_text(script)
     assert shell(sys.executable, "script.py", cwd=tmp_path) == "True\n"
 
 
-def test_pasted_into_a_notebook_cell(tmp_path):
+def test_the_module_works_pasted_into_a_notebook_cell(tmp_path):
     sources = (ROOT / "mdpnas.py").read_text(), "run_many(river_swim(), 2, progress=False)[0]"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(s) for s in sources])
     nbclient.execute(notebook, cwd=tmp_path)
@@ -98,7 +98,7 @@ def test_pasted_into_a_notebook_cell(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installs_and_runs_outside_the_checkout(tmp_path, source):
+def test_the_package_installs_and_runs_outside_the_checkout(tmp_path, source):
     (project := tmp_path / "project").mkdir()
     for name in ("mdpnas.py", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, project)
@@ -117,7 +117,7 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, source):
     assert output.strip() == str(site / "mdpnas.py")
 
 
-def test_environment_agrees_with_pyproject():
+def test_the_conda_environment_agrees_with_pyproject():
     project, environment = ((ROOT / f).read_text() for f in ("pyproject.toml", "environment.yml"))
     pins = r"(?:numba|numpy|scipy|matplotlib)>=[\d.]+"
     assert re.findall(pins, project) == re.findall(pins, environment) != []
