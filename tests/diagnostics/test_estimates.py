@@ -9,7 +9,7 @@ from worlds import FULL, World, random_world, rows_of, without
 
 import mdpnas
 
-pytestmark = pytest.mark.filterwarnings("error:this estimate")
+pytestmark = pytest.mark.filterwarnings("error:.*estimate:UserWarning")
 KINDS = {
     "discounted": {},
     "horizon": {"gamma": 1, "horizon": 3},
@@ -154,12 +154,18 @@ def test_standard_errors_cover_nine_times_in_ten_where_there_is_no_warning():
             )
             trials.append((i, n, seed % 7, warned, np.mean(abs(value - truth) <= 1.645 * error)))
     question, size, kinds, warned, covered = np.array(trials).T
+    judged = set()
     for name, groups in ("question", question), ("episodes", size), ("kind", kinds):
         for group in np.unique(groups):
             quiet = covered[(groups == group) & (warned == 0)]
             share = warned[groups == group].mean()
             print(f"{name} {group:g}: {share:.0%} warn; {quiet.sum():.0f} of {len(quiet)} cover")
-            assert not FULL or len(quiet) < 300 or 0.85 <= quiet.mean() <= 0.95
+            if len(quiet) >= 30:
+                # Within 0.05 of 0.9 from 300 trials on. Fewer get as many standard errors of room.
+                room = 0.05 * max(1, 300 / len(quiet)) ** 0.5
+                assert 0.9 - room <= quiet.mean() <= 0.9 + room, (name, group)
+                judged.add(name)
+    assert judged == {"question", "episodes", "kind"}
     print(f"quiet: {covered[warned == 0].mean():.3f}, warned: {covered[warned == 1].mean():.3f}")
     assert 0.85 <= covered[warned == 0].mean() <= 0.95 and covered[warned == 1].mean() >= 0.85
     assert warned[size == 1000].mean() < 0.1 < 0.5 < warned[size == 30].mean()
@@ -199,7 +205,7 @@ def test_any_source_of_samples_gives_estimates(source, tmp_path):
 @pytest.mark.parametrize("k, n", [(2, 5), (5, 5), (10, 20), (0, 2000), (3, 2000), (1997, 2000)])
 def test_few_samples_or_a_rare_outcome_warn_and_widen_the_standard_error(k, n):
     result = arms([wins(500, 2000), wins(k, n)])
-    with pytest.warns(UserWarning, match=rf"estimate leans on few.*\({n:,} samples\)"):
+    with pytest.warns(UserWarning, match=rf"estimate.*few.*\({n:,} samples\)"):
         _, error = result.estimate([1], at_start=True)
     assert error > max(wins(k, n).std() / n**0.5, 1 / n)
     result.estimate([0], at_start=True)  # which does not play that arm
@@ -253,7 +259,7 @@ def test_the_model_keeps_a_learnt_or_declared_start():
 
 def test_an_estimate_at_the_start_is_refused_for_a_set_of_starts():
     world, log, _ = logged("discounted", 5, 300)
-    with pytest.raises(ValueError, match="needs a start"):
+    with pytest.raises(ValueError, match=r"start.*set of states"):
         world.certify(log, start={0, 1}).estimate(at_start=True)
 
 
