@@ -99,7 +99,7 @@ def assert_damage_is_refused(fixture, path, stride, bits):
             try:
                 assert same(mdpnas.Agent.load(path).result(), original)  # a byte that holds nothing
             except ValueError as error:
-                assert "damaged" in str(error)
+                assert "damaged" in str(error).replace(str(path), "")
 
 
 class Space:

@@ -133,7 +133,7 @@ def trial(case, seed):
     ]
 
 
-@pytest.mark.filterwarnings("ignore:no claim can rest")
+@pytest.mark.filterwarnings("ignore:.*claim.*next_states:UserWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_replays_and_logged_values_cover_the_truth_at_a_large_delta(case):
     n = 100 if FULL else 8
@@ -205,10 +205,10 @@ def example():
 def test_a_replay_refuses_a_policy_that_came_from_the_log(example):
     *_, result = example
     for policy in None, result.policy, result.action:
-        with pytest.raises(ValueError, match="result's own comes from it"):
+        with pytest.raises(ValueError, match=r"fixed=True.*result's own"):
             replay(result, policy)
     for policy in result.logged_policy, result.logged_policy.tolist():
-        with pytest.raises(ValueError, match=r"Use result\.logged_value"):
+        with pytest.raises(ValueError, match=r"result\.logged_value"):
             replay(result, policy)
     with pytest.raises(ValueError, match="at_start=True"):
         result.evaluate([0] * 4, fixed=True)
@@ -219,7 +219,7 @@ def test_a_replay_refuses_a_log_in_no_known_order(example):
     shuffled = rows_of(log, np.random.default_rng(0).permutation(len(log["states"])))
     for columns in shuffled, without(shuffled, "episode", "truncated"):
         result = world.certify(columns, start=0)
-        assert_no_replay(result, "no known order")
+        assert_no_replay(result, "replay.*order")
 
 
 def test_a_replay_needs_a_start_and_a_logged_value_needs_episodes(example):
@@ -228,9 +228,9 @@ def test_a_replay_needs_a_start_and_a_logged_value_needs_episodes(example):
         replay(world.certify(log, start={0, 1}), [0] * 4)
     world = random_world(0, end=0)
     result = world.certify(trajectory(world, 300, np.random.default_rng(0)))
-    with pytest.raises(ValueError, match="needs a start"):
+    with pytest.raises(ValueError, match="start="):
         replay(result, [0] * 4)
-    with pytest.raises(ValueError, match="needs episodes"):
+    with pytest.raises(ValueError, match=r"logged_value.*episode="):
         _ = result.logged_value
 
 
@@ -238,7 +238,7 @@ def test_only_a_logs_result_can_be_replayed(example, tmp_path):
     example[2].agent.save(tmp_path / "agent")
     run = mdpnas.run(mdpnas.random_mdp(4, 2, seed=0), max_steps=100, seed=0)
     for result in mdpnas.Agent.load(tmp_path / "agent").result(), run:
-        assert_no_replay(result, "only the result of certify")
+        assert_no_replay(result, "certify.*replay")
 
 
 def test_replay_intervals_are_repeatable_and_say_what_they_assume(example):

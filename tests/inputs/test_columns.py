@@ -226,5 +226,5 @@ def test_a_list_of_episodes_with_extra_observations_is_told_how_to_slice(lengths
     "column", [iter([0, 1]), {0, 1}, {0: 0, 1: 1}.values()], ids=["iterator", "set", "values"]
 )
 def test_a_collection_in_no_order_is_not_taken_for_one_value(column):
-    with pytest.raises(ValueError, match="actions must be a list, an array or one value"):
+    with pytest.raises(ValueError, match=r"actions.*list.*array"):
         certify([0, 1], column, [0, 1], gamma=0.5)

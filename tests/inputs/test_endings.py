@@ -78,7 +78,7 @@ def test_a_given_start_shrinks_the_claim_and_the_result_says_how():
 
 
 def test_the_start_objective_is_refused_when_no_start_was_given():
-    with pytest.raises(ValueError, match="needs a start"):
+    with pytest.raises(ValueError, match=r"objective.*start="):
         run(MDP.from_gymnasium(Prices(), 0.9), rule="bernstein", objective="start", epsilon=0.1)
 
 
@@ -101,7 +101,7 @@ def fork(name, **options):
 
 @pytest.mark.parametrize("name", NOTATIONS)
 def test_a_reward_on_a_terminal_state_warns_of_both_meanings(name):
-    both = r'state 1 is terminal.*terminal_rewards="paid".*terminal_rewards="ignored"'
+    both = r'state 1.*terminal.*terminal_rewards="paid".*terminal_rewards="ignored"'
     with pytest.warns(UserWarning, match=both) as caught:
         mdp = fork(name)
     assert [warning.filename for warning in caught] == [__file__]

@@ -92,7 +92,7 @@ def test_a_change_to_an_environment_after_construction_is_seen(wrapped):
     if wrapped:
         env.P = core.P
     core.prize = 0.0
-    with pytest.raises(ValueError, match="differs from the table"):
+    with pytest.raises(ValueError, match=r"differs.*table"):
         MDP.from_gymnasium(env, 0.5)
     core.P[0][1] = [(1, 0, 0.0, False)]
     assert MDP.from_gymnasium(env, 0.5).R.tolist() == [[0.5, 0]]
@@ -154,7 +154,7 @@ def test_actions_used_to_check_a_table_have_the_type_of_their_space():
 
     env = Listed(spaces.MultiDiscrete([2, 2], np.int32))
     env.P = {0: {(a, b): [(1, 0, 0.0, False)] for a in (0, 1) for b in (0, 1)}}
-    with pytest.raises(ValueError, match="differs from the table"):
+    with pytest.raises(ValueError, match=r"differs.*table"):
         MDP.from_gymnasium(env, 0.5)
 
 

@@ -95,7 +95,7 @@ def test_a_plan_answers_for_each_step():
     assert plan.table(2)["value"].tolist() == [0.3, 1]
     assert plan.gaps[2].tolist() == [[0, 0.3], [0.7, 0]]
     np.testing.assert_allclose(plan.variances[1, 0], [0, 0.09 * 0.7**2])
-    with pytest.raises(ValueError, match="step must be a whole number from 0 to 2"):
+    with pytest.raises(ValueError, match=r"step.*0 to 2"):
         plan.action("out", 3)
 
 
@@ -119,7 +119,7 @@ def test_policies_are_evaluated_whether_or_not_they_depend_on_the_step(horizon):
 @pytest.mark.parametrize("horizon", [0, -1, 2.5, True, "3", np.inf])
 def test_a_horizon_is_a_positive_whole_number(horizon):
     for make in lambda: MDP(P, R, 1, horizon=horizon), lambda: Agent(2, 2, 1, horizon=horizon):
-        with pytest.raises(ValueError, match="horizon must be a whole number"):
+        with pytest.raises(ValueError, match=r"horizon.*whole number"):
             make()
 
 
@@ -199,7 +199,7 @@ def test_the_empirical_model_keeps_the_horizon():
 def test_runs_with_a_horizon_that_could_never_stop_are_refused():
     with pytest.raises(ValueError, match=r'horizon.*rule="bernstein"'):
         run(MDP(P, R, 1, horizon=3))
-    with pytest.raises(ValueError, match="tied in state 0 at step 2"):
+    with pytest.raises(ValueError, match=r"tied.*state 0.*step 2"):
         run(MDP(P, [[0, 0], [0, 1]], 1, horizon=3), **BERNSTEIN)
-    with pytest.raises(ValueError, match="no episode can act in state 1 within the horizon"):
+    with pytest.raises(ValueError, match=r"state 1.*horizon"):
         run(MDP(P, R, 1, horizon=1, start=0), **BERNSTEIN)

@@ -107,30 +107,30 @@ def test_a_spent_budget_can_be_extended():
         second = resume(first.agent, problem)
         assert not first.stopped and first.steps == 200 == first.visits.sum()
         assert second.stopped and (second.visits >= first.visits).all()
-    with pytest.raises(ValueError, match=r"the agent's gamma is 0\.95, but the problem's is 0\.9"):
+    with pytest.raises(ValueError, match=r"gamma.*0\.95.*0\.9\b"):
         resume(first.agent, mdpnas.river_swim(gamma=0.9))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"reward": 5.5}, r"reward is 5.5, but must lie in reward_range \[-1, 5\]"),
+        ({"reward": 5.5}, r"5\.5.*reward_range.*-1, 5"),
         ({"reward": np.nan}, "reward.*nan"),
         ({"reward": None}, "reward.*None"),
-        ({"state": 3}, "state must be among the declared states, got 3"),
-        ({"state": -1}, "state.*got -1"),
+        ({"state": 3}, r"\bstate.*declared.*\b3\b"),
+        ({"state": -1}, "state.*-1"),
         ({"state": (0, {})}, "state"),
-        ({"state": 0.5}, "state.*got 0.5"),
-        ({"action": 2}, "action.*got 2"),
-        ({"state": 1, "action": 0}, "action must be available in state 1"),
-        ({"next_state": 3}, "next_state.*got 3"),
-        ({"next_state": 4, "truncated": True}, "next_state.*got 4"),
+        ({"state": 0.5}, r"state.*0\.5"),
+        ({"action": 2}, r"action.*\b2\b"),
+        ({"state": 1, "action": 0}, "available.*state 1"),
+        ({"next_state": 3}, r"next_state.*\b3\b"),
+        ({"next_state": 4, "truncated": True}, r"next_state.*\b4\b"),
         ({"next_state": np.ma.masked}, "next_state.*masked"),
         ({"reward": np.ma.masked}, "reward.*masked"),
-        ({"state": "0_1"}, "state.*got '0_1'"),
-        ({"truncated": {}}, "truncated is {}"),
-        ({"terminated": 0.5}, "terminated is 0.5"),
-        ({"terminated": np.ma.masked}, "terminated is masked"),
+        ({"state": "0_1"}, "state.*'0_1'"),
+        ({"truncated": {}}, "truncated.*{}"),
+        ({"terminated": 0.5}, r"terminated.*0\.5"),
+        ({"terminated": np.ma.masked}, "terminated.*masked"),
     ],
 )
 def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
@@ -145,16 +145,16 @@ def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
 @pytest.mark.parametrize(
     ("problem", "options", "message"),
     [
-        (Corridor(), {"rule": "bernstein"}, "needs gamma= and reward_range="),
+        (Corridor(), {"rule": "bernstein"}, "gamma=.*reward_range="),
         (Corridor(), {**CORRIDOR, "rule": "paper"}, "bernstein"),
-        (Corridor(), {**CORRIDOR, "episodic": False}, "declared not to end"),
-        (Corridor(), {**CORRIDOR, "states": [0, 1]}, "next_state.*declared.*got 2"),
-        (Corridor(), {**CORRIDOR, "states": [True, True]}, "as a mask, must have 4 entries"),
-        (Corridor(), {**CORRIDOR, "states": [0, 9]}, r"states\[1\] is 9"),
-        (Corridor(), {**CORRIDOR, "navigation": "generative"}, "needs an MDP"),
-        (Corridor(), {**CORRIDOR, "engine": "leap"}, "needs an MDP"),
-        (gym.make("CartPole-v1"), CORRIDOR, "observation_space must be Discrete"),
-        ("FrozenLake-v1", CORRIDOR, "problem must be an MDP"),
+        (Corridor(), {**CORRIDOR, "episodic": False}, "episodic=False"),
+        (Corridor(), {**CORRIDOR, "states": [0, 1]}, r"next_state.*declared.*\b2\b"),
+        (Corridor(), {**CORRIDOR, "states": [True, True]}, r"mask.*\b4\b"),
+        (Corridor(), {**CORRIDOR, "states": [0, 9]}, r"states\[1\]\D* 9\b"),
+        (Corridor(), {**CORRIDOR, "navigation": "generative"}, "generative.*MDP"),
+        (Corridor(), {**CORRIDOR, "engine": "leap"}, "leap.*MDP"),
+        (gym.make("CartPole-v1"), CORRIDOR, "observation_space.*Discrete"),
+        ("FrozenLake-v1", CORRIDOR, r"problem.*MDP.*\bstr\b"),
     ],
 )
 def test_a_wrong_setup_of_a_live_run_is_explained(problem, options, message):
@@ -199,7 +199,7 @@ def test_an_observation_that_is_changed_in_place_is_not_misread():
         following, reward, *_ = env.step(action)
         agent.observe(state, action, reward, following)
     np.testing.assert_allclose(agent.result().model.R, InPlace.R)
-    with pytest.raises(ValueError, match=r"same array.*keep a copy"):  # `act` did not see this one
+    with pytest.raises(ValueError, match=r"same array.*copy"):  # `act` did not see this one
         agent.observe(state, 0, 0, env.step(0)[0])
 
 
@@ -212,7 +212,7 @@ def test_an_observation_that_is_changed_in_place_is_not_misread():
     ],
 )
 def test_an_environment_of_the_old_gym_package_is_refused_with_advice(methods):
-    with pytest.raises(ValueError, match=r"old `gym`.*shimmy"):
+    with pytest.raises(ValueError, match=r"`gym`.*shimmy"):
         run(type("Old", (Corridor,), methods)(), **CORRIDOR)
 
 
@@ -259,5 +259,5 @@ def test_resume_refuses_an_environment_of_another_size(space):
     env = Corridor()
     agent = run(env, max_steps=50, **CORRIDOR).agent
     setattr(env, space, Space(5))
-    with pytest.raises(ValueError, match=r"the agent's .* but the problem's"):
+    with pytest.raises(ValueError, match=r"agent.*problem"):
         resume(agent, env)

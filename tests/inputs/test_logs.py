@@ -108,7 +108,7 @@ def assert_rooms_or_told(match, **arguments):
     """Check that a log is read rightly, or else refused or flagged with advice that matches."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the data contradict")
+            warnings.filterwarnings("ignore", ".*contradict")
             result = certify(**arguments, **ROOMS)
     except ValueError as error:
         assert re.search(match, str(error)), error
@@ -364,7 +364,7 @@ def test_episodes_lost_to_follow_up_at_random_times_are_warned_of(flagged):
     last_seen = pd.Series(np.random.default_rng(0).geometric(0.5, 1500) - 1, log.episode.unique())
     last = log.episode.map(last_seen)
     log = log.assign(truncated=(log.t == last) & ~log.terminated)[log.t <= last]
-    with pytest.warns(UserWarning, match="termination look likelier"):
+    with pytest.warns(UserWarning, match=r"termination.*next_states"):
         certify(**columns(log, "terminated", "episode", *["truncated"] * flagged), **ROOMS)
 
 
@@ -431,7 +431,7 @@ def test_columns_numbered_separately_do_not_certify_a_scrambled_model():
     path = np.append(0, np.cumsum(actions) % 2)
     states, following = pd.factorize(path[:-1])[0], pd.factorize(path[1:])[0]
     rewards = np.where(actions, 0, np.where(states, 1, 0.85))
-    with pytest.warns(UserWarning, match="numbered separately"):
+    with pytest.warns(UserWarning, match=r"next_states.*numbered"):
         certify(states, actions, rewards, following, **ROOMS)
 
 
@@ -474,7 +474,7 @@ def test_flags_are_read_as_people_type_them(yes, no, holder):
 @pytest.mark.parametrize("wrong", ["maybe", 2, 0.5, -1, "died"])
 @pytest.mark.parametrize("name", ["terminated", "truncated"])
 def test_a_flag_that_is_neither_true_nor_false_is_named_with_its_row(wrong, name):
-    with pytest.raises(ValueError, match=rf"{name}\[1\] is '?{wrong}'?, but must be true or false"):
+    with pytest.raises(ValueError, match=rf"{name}\[1\].*{wrong}.*true or false"):
         certify([0, 1, 0], [0, 1, 0], [0, 1, 0], [1, 0, 1], **{name: [0, wrong, 0]}, **ROOMS)
 
 
@@ -525,12 +525,12 @@ def test_a_csv_file_with_blanks_gives_one_result_however_it_is_read(options, tmp
 def test_a_missing_value_in_a_log_of_episodes_is_named_with_its_row(name):
     log = episodes("rooms")[:30].convert_dtypes()
     log.loc[13, name] = pd.NA
-    with pytest.raises(ValueError, match=rf"{name}\[13\] is (missing|nan)"):
+    with pytest.raises(ValueError, match=rf"{name}\[13\].*(missing|nan)"):
         certify(**columns(log, "next_states", "episode"), **ROOMS)
 
 
 def test_columns_of_different_lengths_are_named():
-    with pytest.raises(ValueError, match=r"states has the shape \(4,\), but rewards has \(3,\)"):
+    with pytest.raises(ValueError, match=r"states.*\(4,\).*rewards.*\(3,\)"):
         certify([0, 1, 0, 1], [0, 1, 0], [0, 1, 0], **ROOMS)
 
 
@@ -549,5 +549,5 @@ def test_episodes_of_one_row_keep_their_next_states():
 
 def test_one_buffer_of_actions_changed_in_place_is_refused():
     states = np.zeros((4, 2), int)
-    with pytest.raises(ValueError, match="every entry of actions is the same array"):
+    with pytest.raises(ValueError, match=r"actions.*same array"):
         certify(states, [np.array([0, 1])] * 4, states, states, autoreset="disabled", gamma=0.5)

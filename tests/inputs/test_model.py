@@ -34,38 +34,38 @@ def test_built_in_instances_are_the_reference_ones(name):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"P": P[0]}, r"P must have the shape \(S, A, S\), got \(2, 3\)"),
+        ({"P": P[0]}, r"P.*\(S, A, S\).*\(2, 3\)"),
         ({"P": P.swapaxes(0, 1)}, "swapped.*from_mdptoolbox"),
         ({"P": P.swapaxes(1, 2)}, "swapped"),
-        ({"P": P.swapaxes(0, 2)}, r"sum of P\[0, 0\].*swapped"),
+        ({"P": P.swapaxes(0, 2)}, r"P\[0, 0\].*swapped"),
         ({"P": np.zeros((0, 2, 0))}, "shape"),
-        ({"P": [[[1.0]], [[0.5, 0.5]]]}, "P must"),
-        ({"P": [[[0.5, 0.5]], [[1.0]]], "R": [[0], [0]]}, "P must be a rectangular array"),
+        ({"P": [[[1.0]], [[0.5, 0.5]]]}, r"^P\b"),
+        ({"P": [[[0.5, 0.5]], [[1.0]]], "R": [[0], [0]]}, "P.*rectangular"),
         ({"P": P + 0j}, "complex"),
-        ({"P": None}, "P must"),
-        ({"P": changed(P, (1, 0, 2), np.nan)}, r"P\[1, 0, 2\] is nan"),
-        ({"P": changed(P, (2, 1), [1.5, -0.5, 0])}, r"P\[2, 1, 1\] is -0.5"),
-        ({"P": changed(P, (2, 1), [0.5, 0.25, 0])}, r"sum of P\[2, 1\] is 0.75"),
-        ({"P": changed(P, 1, 0)}, "state 1 has no available action"),
-        ({"R": R.T}, "R must have the shape.*swapped"),
-        ({"R": changed(R, (0, 1), np.nan)}, r"R\[0, 1\] is nan"),
-        ({"R": changed(R, (0, 1), np.inf), "bernoulli": False}, r"R\[0, 1\] is inf"),
-        ({"R": changed(R, (2, 0), 1.5)}, r"R\[2, 0\] is 1.5.*reward_range"),
-        ({"R": changed(R, (2, 0), -0.1)}, r"R\[2, 0\] is -0.1"),
-        ({"R": changed(R, (2, 0), 5)}, r"R\[2, 0\] is 5.*bernoulli=False"),
-        ({"R": np.ma.masked_equal(R, R[2, 1])}, r"R\[2, 1\] is"),
-        ({"R": list(np.ma.masked_equal(R, R[2, 1]))}, r"R\[2, 1\] is"),
-        ({"P": np.ma.masked_equal(P, P[2, 1, 0])}, r"P\[2, 1, 0\] is"),
-        ({"gamma": 1.01}, "gamma.*got 1.01"),
-        ({"gamma": -0.1}, "gamma.*got -0.1"),
+        ({"P": None}, r"^P\b"),
+        ({"P": changed(P, (1, 0, 2), np.nan)}, r"P\[1, 0, 2\].*nan"),
+        ({"P": changed(P, (2, 1), [1.5, -0.5, 0])}, r"P\[2, 1, 1\]\D* -0\.5\b"),
+        ({"P": changed(P, (2, 1), [0.5, 0.25, 0])}, r"P\[2, 1\].*0\.75"),
+        ({"P": changed(P, 1, 0)}, "state 1.*available"),
+        ({"R": R.T}, "R.*shape.*swapped"),
+        ({"R": changed(R, (0, 1), np.nan)}, r"R\[0, 1\].*nan"),
+        ({"R": changed(R, (0, 1), np.inf), "bernoulli": False}, r"R\[0, 1\].*inf"),
+        ({"R": changed(R, (2, 0), 1.5)}, r"R\[2, 0\]\D* 1\.5\b.*reward_range"),
+        ({"R": changed(R, (2, 0), -0.1)}, r"R\[2, 0\]\D* -0\.1\b"),
+        ({"R": changed(R, (2, 0), 5)}, r"R\[2, 0\]\D* 5\b.*bernoulli=False"),
+        ({"R": np.ma.masked_equal(R, R[2, 1])}, r"R\[2, 1\]"),
+        ({"R": list(np.ma.masked_equal(R, R[2, 1]))}, r"R\[2, 1\]"),
+        ({"P": np.ma.masked_equal(P, P[2, 1, 0])}, r"P\[2, 1, 0\]"),
+        ({"gamma": 1.01}, r"gamma.*1\.01"),
+        ({"gamma": -0.1}, r"gamma.*-0\.1"),
         ({"gamma": np.nan}, "gamma.*nan"),
         ({"gamma": "0.9"}, "gamma"),
         ({"reward_range": (1, 0)}, "reward_range"),
         ({"reward_range": (0, np.inf)}, "reward_range"),
-        ({"terminated": [0, 1]}, "terminated must have the shape"),
-        ({"terminated": [0, 2, 0]}, r"terminated\[1\] is 2"),
-        ({"start": 3}, "start.*got 3"),
-        ({"start": [0.5, 0.2, 0.2]}, "sum of start"),
+        ({"terminated": [0, 1]}, "terminated.*shape"),
+        ({"terminated": [0, 2, 0]}, r"terminated\[1\]\D* 2\b"),
+        ({"start": 3}, r"start.* 3(?!,)"),
+        ({"start": [0.5, 0.2, 0.2]}, r"start.*0\.(9|89)"),
     ],
 )
 def test_bad_input_to_a_model_is_named(arguments, message):
@@ -126,7 +126,7 @@ def test_the_users_arrays_are_neither_changed_nor_shared():
 def test_an_oversized_model_is_refused_before_memory_is_allocated(build, limit):
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match=f"the limit is {limit:,}(?!,)"):
+        with pytest.raises(ValueError, match=f"limit.* {limit:,}(?!,)"):
             build()
         assert tracemalloc.get_traced_memory()[1] < 10**6
     finally:

@@ -103,7 +103,7 @@ def test_declaring_sizes_or_names_gives_the_bounds_of_numbers(kind, declared):
     names = {"declared_states": states, "declared_actions": actions}
     options = {"sizes": sizes, "names": names, "both": sizes | names}[declared]
     if (kind, declared) == ("fractions", "sizes"):  # they may be slips among whole numbers
-        with pytest.raises(ValueError, match="list them in declared_states"):
+        with pytest.raises(ValueError, match="declared_states"):
             certify(*named_log(states, actions), gamma=GAMMA, **options)
         return
     result = certify(*named_log(states, actions), gamma=GAMMA, **options)
@@ -144,7 +144,7 @@ def test_several_columns_make_one_state(kind, holder):
 
 def test_a_state_whose_columns_are_all_blank_is_missing():
     s, a, r, _ = named_log(*NAMES["tuples"], 50)
-    with pytest.raises(ValueError, match=r"next_states\[49\] is missing"):
+    with pytest.raises(ValueError, match=r"next_states\[49\].*missing"):
         certify(pd.DataFrame(s), a, r, pd.DataFrame(s).shift(-1), gamma=GAMMA)
 
 
@@ -166,9 +166,9 @@ def test_an_action_that_the_log_never_took_is_not_ruled_out():
 
 
 def test_a_state_outside_those_declared_is_named_with_its_row():
-    with pytest.raises(ValueError, match=r"states\[\d+\] is 'high', but must be one of the states"):
+    with pytest.raises(ValueError, match=r"states\[\d+\].*'high'"):
         certify(*named_log(*NAMES["text"]), gamma=GAMMA, declared_states=["low", "mid"])
-    with pytest.raises(ValueError, match="n_states is 2, but the log has 3"):
+    with pytest.raises(ValueError, match=r"n_states.*\b2\b.*\b3\b"):
         certify(*named_log(*NAMES["text"]), gamma=GAMMA, n_states=2)
 
 
@@ -204,7 +204,7 @@ def test_names_survive_saving(kind, options, tmp_path):
 
 def test_names_that_cannot_be_saved_are_refused_and_leave_no_file(tmp_path):
     agent = Agent(states=list(Level), n_actions=2, gamma=GAMMA)
-    with pytest.raises(ValueError, match=r"LOW.* cannot be saved"):
+    with pytest.raises(ValueError, match=r"LOW.*saved"):
         agent.save(tmp_path / "agent.npz")
     assert not list(tmp_path.iterdir())
 
@@ -330,11 +330,11 @@ def test_a_live_run_works_on_composite_spaces(kind, moves):
 
 
 def test_a_continuous_space_is_refused():
-    with pytest.raises(ValueError, match="observation_space must be Discrete"):
+    with pytest.raises(ValueError, match=r"observation_space.*Discrete"):
         run(gymnasium.make("CartPole-v1"), gamma=0.9, reward_range=(0, 1), rule="bernstein")
 
 
 def test_states_may_come_from_an_iterator_but_actions_not_twice():
     assert Agent(3, 2, 0.9, states=iter([0, 1])).states.tolist() == [0, 1]
-    with pytest.raises(ValueError, match="named twice"):
+    with pytest.raises(ValueError, match=r"actions.*twice"):
         Agent(2, ["a", "b"], 0.9, actions=["x", "y", "z"])

@@ -120,7 +120,7 @@ def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
 
 def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
     for state in (0, 1, 2), (0,):
-        with pytest.raises(ValueError, match="as long as the states"):
+        with pytest.raises(ValueError, match=r"next_state.*tuple"):
             learn(numba.njit(machine(state, state)), states=[(0, 1)])
 
 
@@ -138,7 +138,7 @@ def test_a_vectorised_simulator_gets_arrays_of_the_declared_types(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "remedy"), [("flag in a tuple", "as 0 and 1"), ("text enum", "its value")]
+    ("kind", "remedy"), [("flag in a tuple", "0 and 1"), ("text enum", "text.*value")]
 )
 def test_names_that_arrays_would_change_are_refused_for_a_vectorised_simulator(kind, remedy):
     with pytest.raises(ValueError, match=remedy):
@@ -178,7 +178,7 @@ def test_resume_gives_types_to_the_agent_of_a_log():
     known = {name: KNOWN[name] for name in ("gamma", "reward_range")}
     agent = mdpnas.certify([0.0], [1], [0], [0.0], n_states=2, n_actions=2, **known).agent
     for wrong in [0.0], [], 2:
-        with pytest.raises(ValueError, match="states must"):
+        with pytest.raises(ValueError, match=r"^states\b"):
             mdpnas.resume(agent, strict(states), states=wrong)
     assert_solves(mdpnas.resume(agent, strict(states), states=states, max_steps=10**6), states)
 
@@ -198,17 +198,17 @@ def test_states_that_floats_would_merge_stay_apart_or_are_refused():
 
     states = [2**60, 2**60 + 1]
     assert learn(stay, states=states).policy.tolist() == [0, 1]
-    with pytest.raises(ValueError, match=r"below 2\*\*53"):
+    with pytest.raises(ValueError, match=r"2\*\*53"):
         learn(numba.njit(stay), states=states)
 
 
 def test_a_stray_state_gets_advice_that_a_simulator_can_follow():
-    with pytest.raises(ValueError, match=r"(?m)declared states, got 4$"):
+    with pytest.raises(ValueError, match=r"(?m)declared.*\b4$"):
         learn(lambda s, a, rng: (s + 1, 0), states=range(4))
-    with pytest.raises(ValueError, match=r"got 0.6. That differs from the state 0.60+1 by round"):
+    with pytest.raises(ValueError, match=r"0\.6\b.*0\.60+1.*round"):
         learn(lambda s, a, rng: (0.6, 0), states=np.linspace(0, 1, 11))
 
 
 def test_a_simulators_array_of_the_wrong_length_is_refused():
-    with pytest.raises(ValueError, match=r"given \d+ states, simulate returned the shape"):
+    with pytest.raises(ValueError, match=r"\d+ states.*shape"):
         learn(lambda s, a, rng: (s, np.zeros(len(s) + 1)), states=2, vectorized=True)

@@ -234,7 +234,7 @@ def test_a_simulators_start_names_its_first_states(start, states, law):
     "start", [[0.3, 0.7], [0.5, 0.5], [1, 0, 0], [2, 1], np.array([2, 1]), frozenset("ab")]
 )
 def test_an_ambiguous_start_is_refused_when_states_are_not_listed(start):
-    with pytest.raises(ValueError, match="one state, several, or probabilities"):
+    with pytest.raises(ValueError, match=r"states=.*probabilities"):
         learn(ladder, states=None, start=start)
 
 
@@ -274,7 +274,7 @@ def test_an_undiscounted_simulator_needs_its_states_listed_to_stop():
     options = {"states": None, "start": 0, "gamma": 1, "epsilon": 0.1}
     result = learn(paying, return_range=(0, 1), **options)
     assert result.stopped and inside([0.55, 0.5, 0.9], result.value_bounds)
-    with pytest.raises(ValueError, match=r"never stop.*states="):
+    with pytest.raises(ValueError, match=r"never.*states="):
         learn(paying, return_range=(-np.inf, 1), reward_range=(-1, 1), max_steps=100, **options)
 
 
@@ -436,8 +436,8 @@ def failing(at, fault, calls):
         ((0, "much"), "reward"),
         ((0, [0, 1]), "reward"),
         ((0, 0, "perhaps"), "terminated"),
-        (None, "must return"),
-        ((0, 0, False, False, {}), "must return"),
+        (None, r"\(next_state, reward\)"),
+        ((0, 0, False, False, {}), r"\(next_state, reward\)"),
     ],
     ids=str,
 )
@@ -525,7 +525,7 @@ def test_an_undeclared_state_from_a_simulator_is_named_with_its_call(form, kind)
     with pytest.raises(ValueError, match="next_state") as caught:
         climb(form, kind, states=states[:2])
     assert f"simulate({states[1]!r}, " in str(caught.value)
-    assert f"got {states[2]!r}" in str(caught.value)
+    assert f" {states[2]!r}" in str(caught.value).partition("next_state")[2]
     assert isinstance(caught.value.agent, mdpnas.Agent)
 
 
@@ -554,7 +554,7 @@ def test_a_simulator_may_overwrite_its_arguments():
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_a_missing_setting_that_a_simulator_needs_is_named(name):
-    with pytest.raises(ValueError, match=f"needs {name}="):
+    with pytest.raises(ValueError, match=f"simulator.*{name}="):
         learn(ladder, **{name: None})
 
 
@@ -563,9 +563,9 @@ def test_a_missing_setting_that_a_simulator_needs_is_named(name):
     [
         ({"objective": "start", "epsilon": 0.1}, "start="),
         ({"states": None, "start": 0, "available": [[0]]}, "states="),
-        ({"engine": "leap"}, "needs an MDP"),
+        ({"engine": "leap"}, "leap.*MDP"),
         ({"start": 5}, "start"),
-        ({"states": None, "start": np.nan}, "start must be a state"),
+        ({"states": None, "start": np.nan}, "start.*nan"),
         ({"gamma": 1}, "horizon"),
         ({"gamma": 1, "return_range": (0, 5)}, "horizon"),
     ],
@@ -648,7 +648,7 @@ def by_rejection(s, rng):
 @pytest.mark.parametrize("source", [np.random, random])
 def test_a_rare_draw_from_a_global_generator_is_refused(source):
     simulate = stepping(lambda s, rng: own(s, rng) * (source.random() > 1e-4))
-    with pytest.raises(ValueError, match="share a draw"):
+    with pytest.raises(ValueError, match=r"share.*draw"):
         learn(simulate, vectorized=True, max_steps=3)
 
 
@@ -672,7 +672,7 @@ def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
         return learn(numba.njit(simulate), vectorized=True, max_steps=3)
 
     assert shocks(False).steps == 3
-    with pytest.raises(ValueError, match="share a draw"):
+    with pytest.raises(ValueError, match=r"share.*draw"):
         shocks(True)
 
 
@@ -680,7 +680,7 @@ def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
 def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
     for seed in range(3):
         GLOBAL.seed(seed)
-        with pytest.raises(ValueError, match=r"share a draw.*size") as caught:
+        with pytest.raises(ValueError, match=r"share.*draw.*size") as caught:
             learn(stepping(SHARED[name]), vectorized=True, seed=seed, max_steps=10)
         assert caught.value.agent.steps == 0
 
@@ -697,14 +697,14 @@ def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
 )
 @pytest.mark.parametrize("options", [{}, {"states": None, "start": 0}])
 def test_a_simulator_that_seeds_itself_is_refused(simulate, options):
-    with pytest.raises(ValueError, match=r"repeat each other.*seed") as caught:
+    with pytest.raises(ValueError, match=r"repeat.*seed") as caught:
         learn(simulate, vectorized=True, max_steps=10, **options)
     assert caught.value.agent.steps == 0
 
 
 def test_resume_tests_the_simulator_for_independence():
     agent = climb("vectorized", max_steps=50).agent
-    with pytest.raises(ValueError, match="share a draw"):
+    with pytest.raises(ValueError, match=r"share.*draw"):
         mdpnas.resume(agent, stepping(SHARED["no size"]), vectorized=True, max_steps=100)
     assert agent.steps == 50
 
@@ -718,7 +718,7 @@ def test_dependent_samples_in_states_found_later_are_refused(draw):
         return np.where(s == 0, 1, following), reward
 
     GLOBAL.seed(0)
-    with pytest.raises(ValueError, match="not independent"):
+    with pytest.raises(ValueError, match="independent"):
         learn(simulate, states=None, start=0, vectorized=True, max_steps=10**4)
 
 

@@ -84,7 +84,7 @@ def test_bounds_for_a_set_of_starts_hold_for_each_of_them():
 
 
 def test_a_start_that_may_be_states_or_probabilities_is_refused():
-    with pytest.raises(ValueError, match="may be states or probabilities"):
+    with pytest.raises(ValueError, match="states or probabilities"):
         certify(**stairs_log(), start=[0, 1], **SETTINGS)
 
 
@@ -136,13 +136,13 @@ def test_rows_out_of_order_give_the_true_start_or_are_refused(order, dropped):
     try:
         result = certify(**log.drop(columns=dropped), **SETTINGS)
     except ValueError as error:
-        assert "where episodes begin" in str(error)
+        assert "episodes begin" in str(error)
     else:
         assert_near(result.start_bounds, AT_START, 0.08)
 
 
 def test_a_log_with_no_episodes_has_no_start_to_learn():
-    with pytest.raises(ValueError, match="where episodes begin"):
+    with pytest.raises(ValueError, match="episodes begin"):
         certify([0, 1, 0], [0, 1, 0], [0, 1, 0], [1, 0, 1], **SETTINGS)
 
 
@@ -201,7 +201,7 @@ def test_a_run_at_the_start_is_saved_and_resumed(start, tmp_path):
 
 
 def test_the_start_objective_is_refused_for_a_model_with_no_start():
-    with pytest.raises(ValueError, match="needs a start"):
+    with pytest.raises(ValueError, match=r"objective.*start="):
         run(model(), rule="bernstein", objective="start", epsilon=0.1)
 
 

@@ -90,13 +90,13 @@ def test_from_transitions_passes_on_the_options_of_a_model():
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (("good", "use", "worn", 0.3, 10), r"sum of P\['good', 'use'\] is 1.3"),
-        (("good", "sell", "scrap", -0.1, 1), r"probabilities\[5\] is -0.1"),
-        (("good", "sell", "scrap", None, 1), r"probabilities\[5\] is nan"),
-        (("good", "sell", "scrap", 0, 1), "action 'sell' in state 'good' are 0"),
-        (("good", "sell", "scrap", 1, None), r"rewards\[5\] is nan"),
-        (("good", "sell", None, 1, 1), r"next_states\[5\] is missing"),
-        ((None, "sell", "scrap", 1, 1), r"states\[5\] is missing"),
+        (("good", "use", "worn", 0.3, 10), r"P\['good', 'use'\].*1\.3"),
+        (("good", "sell", "scrap", -0.1, 1), r"probabilities\[5\]\D* -0\.1\b"),
+        (("good", "sell", "scrap", None, 1), r"probabilities\[5\].*nan"),
+        (("good", "sell", "scrap", 0, 1), r"'sell'.*'good'.*\b0\b"),
+        (("good", "sell", "scrap", 1, None), r"rewards\[5\].*nan"),
+        (("good", "sell", None, 1, 1), r"next_states\[5\].*missing"),
+        ((None, "sell", "scrap", 1, 1), r"states\[5\].*missing"),
     ],
 )
 def test_a_wrong_row_of_a_transition_table_is_named(row, message):
@@ -161,7 +161,7 @@ def test_a_table_held_by_a_wrapper_is_the_one_read():
 
 
 def test_a_wrappers_table_that_its_steps_contradict_is_refused():
-    with pytest.raises(ValueError, match="differs from the table"):
+    with pytest.raises(ValueError, match=r"differs.*table"):
         MDP.from_gymnasium(Costly(gymnasium.make("FrozenLake-v1"), listed=0.2), 0.9)
 
 

@@ -152,12 +152,12 @@ RIVER = mdpnas.river_swim()
         (MDP(np.full((2, 2, 2), 0.5), np.eye(8)[0].reshape(2, 2, 2), 0.9), "next state"),
         (
             MDP(RIVER.P, np.where(RIVER.R == 0.05, -np.inf, RIVER.R), 0.9),
-            "0 is unavailable in state 0",
+            "0.*unavailable.*state 0",
         ),
     ],
 )
 def test_the_papers_rule_says_why_it_does_not_apply(call, mdp, cause):
-    with pytest.raises(ValueError, match=f'no guarantee.*{cause}.*rule="bernstein"'):
+    with pytest.raises(ValueError, match=f'guarantee.*{cause}.*rule="bernstein"'):
         call(mdp)
 
 
@@ -188,7 +188,7 @@ class Veering(FrozenLakeEnv):
     ],
 )
 def test_a_subclass_whose_step_leaves_its_table_is_refused(make):
-    with pytest.raises(ValueError, match=r"step\(\) differs from the table.*run\(env"):
+    with pytest.raises(ValueError, match=r"differs.*table.*run\(env"):
         MDP.from_gymnasium(make(), 0.9)
 
 
@@ -213,14 +213,14 @@ def test_a_step_that_cannot_be_compared_is_not_trusted_in_silence():
     locked.lock = threading.Lock()  # which cannot be copied
     old = altered(FrozenLakeEnv, lambda r, _: (r - 0.1,))  # four values, as in the old gym
     for env in locked, old, patched(FrozenLakeEnv()):
-        with pytest.warns(UserWarning, match="could not be compared with its table"):
+        with pytest.warns(UserWarning, match=r"compared.*table"):
             MDP.from_gymnasium(env, 0.9)
-    with pytest.raises(ValueError, match="may differ from the table"):
+    with pytest.raises(ValueError, match=r"wrapped.*table"):
         MDP.from_gymnasium(patched(gym.make("FrozenLake-v1")), 0.9)
 
 
 def test_a_gymnasium_table_of_plain_numbers_is_refused():
-    with pytest.raises(ValueError, match=r"P\[0\]\[0\] must list \(probability, next state"):
+    with pytest.raises(ValueError, match=r"P\[0\]\[0\].*\(probability"):
         MDP.from_gymnasium([[0.5, 0.5]], 0.5)
 
 
@@ -237,14 +237,14 @@ def test_mdptoolbox_rewards_may_be_a_vector_for_each_action(n_actions):
 
 def test_a_ragged_list_of_sparse_matrices_is_named():
     small, huge = sparse.eye_array(3, format="csr"), sparse.eye_array(10**6, format="csr")
-    with pytest.raises(ValueError, match=r"P\[1\] has the shape \(1000000, 1000000\), not \(3, 3"):
+    with pytest.raises(ValueError, match=r"P\[1\].*\(1000000, 1000000\).*\(3, 3"):
         MDP.from_mdptoolbox([small, huge], [0, 0, 0], 0.5)
-    with pytest.raises(ValueError, match=r"R\[1\] has the shape \(1000000, 1000000\), not \(3, 3"):
+    with pytest.raises(ValueError, match=r"R\[1\].*\(1000000, 1000000\).*\(3, 3"):
         MDP.from_mdptoolbox([small, small], [small, huge], 0.5)
 
 
 def test_a_masked_mdptoolbox_reward_is_refused():
-    with pytest.raises(ValueError, match=r"R\[0, 1\] is"):
+    with pytest.raises(ValueError, match=r"R\[0, 1\]"):
         MDP.from_mdptoolbox([[[1]], [[1]]], np.ma.array([[0, 1]], mask=[[0, 1]]), 0.5)
 
 

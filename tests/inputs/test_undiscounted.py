@@ -106,7 +106,7 @@ def test_the_four_by_three_world_is_certified_with_no_floor_on_returns():
 
 
 def test_a_floor_on_returns_that_wandering_breaks_is_refused():
-    with pytest.raises(ValueError, match=r"contradicts return_range.*-inf"):
+    with pytest.raises(ValueError, match=r"contradict.*return_range.*-inf"):
         run(world(), epsilon=0.05, return_range=(-10, 1), **BERNSTEIN)
 
 
@@ -139,7 +139,7 @@ def test_shortest_paths_agree_with_dijkstra(size):
 
 def test_a_free_loop_that_beats_arriving_is_warned_of():
     rows = [("a", "go", "b", 1, 0), ("b", "go", "a", 1, 0), ("b", "exit", "end", 1, -3)]
-    with pytest.warns(UserWarning, match="never ends its episode from state 'a'"):
+    with pytest.warns(UserWarning, match=r"never ends.*state 'a'"):
         assert policy_iteration(from_rows(rows)).values.tolist() == [0, 0, 0]
 
 
@@ -182,7 +182,7 @@ def test_a_log_of_a_shortest_path_needs_no_declared_sizes():
 
 
 def test_a_policy_that_pays_for_ever_has_no_value():
-    with pytest.raises(ValueError, match=r"never ends its episode.*horizon"):
+    with pytest.raises(ValueError, match=r"never ends.*horizon"):
         evaluate_policy(from_rows(ROADS), {"home": "lane", "bridge": "highway"})
 
 
@@ -190,7 +190,7 @@ def test_a_policy_that_pays_for_ever_has_no_value():
     ("rows", "cause"),
     [
         ([("a", "stay", "a", 1, 1), ("a", "go", "end", 1, 5)], "infinite"),
-        ([("a", "stay", "a", 1, -1), ("b", "go", "end", 1, 5)], "no policy ends"),
+        ([("a", "stay", "a", 1, -1), ("b", "go", "end", 1, 5)], "no policy"),
         ([("a", "x", "b", 1, 1), ("b", "x", "a", 1, -1), ("a", "go", "end", 1, 0)], "no limit"),
     ],
 )
@@ -205,7 +205,7 @@ def test_values_that_are_not_finite_point_to_a_horizon(rows, cause):
 @pytest.mark.parametrize("objective", ["all", "start"])
 def test_a_run_where_idling_is_free_points_to_a_horizon(objective):
     mdp = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 1)
-    with pytest.raises(ValueError, match=r"would never stop.*horizon"):
+    with pytest.raises(ValueError, match=r"never stop.*horizon"):
         run(mdp, epsilon=0.05, objective=objective, return_range=(0, 1), **BERNSTEIN)
 
 

@@ -49,7 +49,7 @@ def test_the_lower_bound_of_two_arms_matches_the_chernoff_information():
 
 
 def test_lower_bound_refuses_a_model_that_would_take_hours():
-    with pytest.raises(ValueError, match=r"number of states.*got 50"):
+    with pytest.raises(ValueError, match=r"states.*\b50\b"):
         mdpnas.lower_bound(mdpnas.random_mdp(50, seed=0))
 
 
@@ -71,12 +71,12 @@ def test_the_lower_bound_of_close_arms_is_two_over_the_squared_gap(gap, gamma):
 
 @pytest.mark.parametrize("gap", [1e-12, 1e-14])
 def test_lower_bound_refuses_a_gap_that_rounding_hides(gap):
-    with pytest.raises(ValueError, match=r"actions 1 and 0 .*in state 0"):
+    with pytest.raises(ValueError, match=r"actions 1 and 0.*state 0"):
         mdpnas.lower_bound(arms(0.5, 0.5 + gap, 0))
 
 
 def test_lower_bound_refuses_a_bound_that_could_overflow():
-    with pytest.raises(ValueError, match="beyond the range of floating point"):
+    with pytest.raises(ValueError, match=r"floating.point"):
         mdpnas.lower_bound(arms(0, 1e-310))
 
 

@@ -158,9 +158,9 @@ TIED = MDP(np.full((2, 2, 2), 0.5), [[0.2, 0.7], [0.4, 0.4]], 0.5)
 @pytest.mark.parametrize(
     ("mdp", "message"),
     [
-        (TRAP, "not communicating: no policy leads from state 1 to state 0"),
-        (TIED, "actions 0 and 1 are tied in state 1.*bernstein.*epsilon"),
-        (MDP(RIVER.P, 0 * RIVER.R, 0.9), "all rewards are zero"),
+        (TRAP, "communicating.*state 1.*state 0"),
+        (TIED, "0 and 1.*tied.*state 1.*bernstein.*epsilon"),
+        (MDP(RIVER.P, 0 * RIVER.R, 0.9), "rewards.*zero"),
     ],
 )
 def test_a_run_that_could_not_end_is_refused(mdp, message, rule):
@@ -211,4 +211,4 @@ def test_only_long_runs_show_progress(capsys, monkeypatch):
     run(RIVER, seed=0, progress=False)
     assert capsys.readouterr() == ("", "")
     run(RIVER, seed=0)
-    assert "% of the threshold" in capsys.readouterr().err
+    assert "threshold" in capsys.readouterr().err

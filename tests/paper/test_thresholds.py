@@ -54,12 +54,12 @@ def test_kl_sums_are_right_at_extreme_probabilities():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mdpnas.reward_threshold([[1, -2]], 0.1), r"visits\[0, 1\] is -2"),
-        (lambda: mdpnas.transition_threshold([1, 2], 0.1), "visits must have the shape"),
+        (lambda: mdpnas.reward_threshold([[1, -2]], 0.1), r"visits\[0, 1\]\D* -2\b"),
+        (lambda: mdpnas.transition_threshold([1, 2], 0.1), "visits.*shape"),
         (lambda: mdpnas.transition_threshold([[1]], 1), "delta"),
-        (lambda: mdpnas.phi(-1), "x must"),
-        (lambda: mdpnas.reward_kl([[1]], [[0.5]], [[2]]), r"R\[0, 0\] is 2"),
-        (lambda: mdpnas.transition_kl([[[1, 1]]], [[[1]]]), "share a shape"),
+        (lambda: mdpnas.phi(-1), r"\bx\b.*-1"),
+        (lambda: mdpnas.reward_kl([[1]], [[0.5]], [[2]]), r"R\[0, 0\]\D* 2\b"),
+        (lambda: mdpnas.transition_kl([[[1, 1]]], [[[1]]]), "counts.*P.*shape"),
     ],
 )
 def test_bad_input_to_thresholds_and_kl_sums_is_named(call, message):

@@ -73,7 +73,7 @@ def test_a_row_that_terminates_needs_no_next_state():
 def test_a_bad_row_deep_in_a_log_is_numbered_from_the_top():
     s, a, r, x = log(200_000)
     a[150_000] = 7
-    with pytest.raises(ValueError, match=r"actions\[150000\] is 7"):
+    with pytest.raises(ValueError, match=r"actions\[150000\].*\b7\b"):
         certify(s, a, r, x, **SIZES)
 
 
@@ -94,24 +94,24 @@ def test_certify_handles_ten_million_rows():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"states": [0, 5]}, r"states\[1\] is 5"),
-        ({"states": [0.5, 1]}, r"states\[0\] is 0.5"),
-        ({"states": [[0, 1]]}, r"states has the shape \(1, 2\), but rewards has \(2,\)"),
-        ({"states": ["a", "b"], "declared_states": range(5)}, r"states\[0\] is 'a'"),
-        ({"states": [1, 5]}, "numbered from 1, pass first_state=1"),
-        ({"actions": [1, 5]}, "numbered from 1, pass first_action=1"),
-        ({"actions": [0, -1]}, r"actions\[1\] is -1"),
-        ({"actions": [0]}, r"actions has the shape \(1,\), but rewards has \(2,\)"),
-        ({"rewards": [0, np.nan]}, r"rewards\[1\] is nan"),
+        ({"states": [0, 5]}, r"states\[1\]\D* 5\b"),
+        ({"states": [0.5, 1]}, r"states\[0\]\D* 0\.5\b"),
+        ({"states": [[0, 1]]}, r"states.*\(1, 2\).*rewards.*\(2,\)"),
+        ({"states": ["a", "b"], "declared_states": range(5)}, r"states\[0\].*'a'"),
+        ({"states": [1, 5]}, "first_state=1"),
+        ({"actions": [1, 5]}, "first_action=1"),
+        ({"actions": [0, -1]}, r"actions\[1\]\D* -1\b"),
+        ({"actions": [0]}, r"actions.*\(1,\).*rewards.*\(2,\)"),
+        ({"rewards": [0, np.nan]}, r"rewards\[1\].*nan"),
         ({"rewards": pd.Series([0, None], dtype="Float64")}, "rewards"),
-        ({"rewards": [2, 0]}, r"rewards\[0\] is 2.*reward_range"),
+        ({"rewards": [2, 0]}, r"rewards\[0\]\D* 2\b.*reward_range"),
         ({"rewards": [0.5, 0], "rule": "paper"}, "Bernoulli"),
-        ({"next_states": [1, np.nan]}, r"next_states\[1\] is missing"),
-        ({"reward_range": (-1e308, 1e308)}, "reward_range must be"),
-        ({"terminated": [0, 2]}, r"terminated\[1\] is 2"),
+        ({"next_states": [1, np.nan]}, r"next_states\[1\].*missing"),
+        ({"reward_range": (-1e308, 1e308)}, r"reward_range.*1e\+308"),
+        ({"terminated": [0, 2]}, r"terminated\[1\]\D* 2\b"),
         ({"terminated": [0, 1], "rule": "paper"}, "bernstein"),
-        ({"declared_states": [0, 1]}, r"next_states\[1\] is 2.*declared"),
-        ({"available": 1 - np.eye(5)}, r"actions\[0\] is 0.*available"),
+        ({"declared_states": [0, 1]}, r"next_states\[1\]\D* 2\b.*declared"),
+        ({"available": 1 - np.eye(5)}, r"actions\[0\]\D* 0\b.*available"),
     ],
 )
 def test_a_bad_row_of_a_log_is_named(change, message):
@@ -134,10 +134,10 @@ def in_place_log(limit, keep):
 @pytest.mark.parametrize("limit", [1, 10, None])
 def test_a_log_of_observations_that_were_changed_in_place_is_refused(limit, convert):
     s, a, r, x = map(convert, in_place_log(limit, lambda observation: observation))
-    with pytest.raises(ValueError, match=r"same array.*keep a copy"):
+    with pytest.raises(ValueError, match=r"same array.*copy"):
         certify(s, a, r, x, gamma=0.5)
     if limit != 1:
-        with pytest.raises(ValueError, match=r"same array.*keep a copy"):
+        with pytest.raises(ValueError, match=r"same array.*copy"):
             certify(s, a, r, gamma=0.5)
 
 
@@ -155,13 +155,13 @@ def test_names_that_python_reads_as_one_number_stay_apart(names, n_states):
 
 
 @pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states", "terminated"])
-@pytest.mark.filterwarnings("ignore:a vector environment")
+@pytest.mark.filterwarnings("ignore:.*vector environment")
 def test_a_masked_entry_is_not_data(column):
     columns = dict.fromkeys(["states", "actions", "rewards", "next_states", "terminated"], (0, 0))
     masked = np.ma.array([0, 0], mask=[0, 1])
-    with pytest.raises(ValueError, match=rf"^{column}\[1\] is .*missing"):
+    with pytest.raises(ValueError, match=rf"^{column}\[1\].*missing"):
         certify(**columns | {column: masked}, **SIZES)
-    with pytest.raises(ValueError, match=rf"^{column}\[0, 1\] is .*missing"):
+    with pytest.raises(ValueError, match=rf"^{column}\[0, 1\].*missing"):
         certify(
             **dict.fromkeys(columns, np.zeros((2, 2))) | {column: [masked, masked.copy()]}, **SIZES
         )
@@ -172,7 +172,7 @@ def test_a_masked_entry_is_not_data(column):
 @pytest.mark.parametrize("column", ["states", "actions", "rewards", "next_states"])
 def test_a_missing_value_in_any_column_is_named_with_its_row(column, entries):
     columns = dict.fromkeys(["states", "actions", "rewards", "next_states"], (0, 0))
-    with pytest.raises(ValueError, match=rf"^{column}\[1\] is .*missing"):
+    with pytest.raises(ValueError, match=rf"^{column}\[1\].*missing"):
         certify(**columns | {column: entries}, **SIZES)
 
 

@@ -126,7 +126,7 @@ def test_unlisted_states_cost_only_the_chance_of_meeting_one(gamma):
 
 def test_a_run_where_idling_is_best_is_refused():
     rows = [(0, "idle", 0, 1, 0), (0, "go", 1, 1, -1)]
-    with pytest.raises(ValueError, match=r"never stop.*horizon"):
+    with pytest.raises(ValueError, match=r"never.*horizon"):
         run(from_rows(rows, 1), return_range=(-1, 1), epsilon=0.1, **BERNSTEIN)
 
 
@@ -143,7 +143,7 @@ def test_an_exact_start_with_unlisted_states_says_why_it_never_stops():
     assert not result.stopped and result.steps_needed == np.inf
     assert any("epsilon > 0" in text for text in result.obstacles)
     agent = Agent(**known)
-    with pytest.warns(UserWarning, match="never.*epsilon > 0"):
+    with pytest.warns(UserWarning, match=r"never.*epsilon > 0"):
         for action in go[:50]:
             agent.observe(0, action, action, 0, True)
 
@@ -153,7 +153,7 @@ def test_an_agent_whose_epsilon_becomes_0_says_why_it_never_stops():
     rows = [(0, action, action, 0, True) for action in (0, 1) * 25]
     for row in rows:
         agent.observe(*row)
-    with pytest.warns(UserWarning, match="never.*epsilon > 0"):
+    with pytest.warns(UserWarning, match=r"never.*epsilon > 0"):
         agent.epsilon = 0
         for row in rows:
             agent.observe(*row)

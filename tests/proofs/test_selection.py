@@ -48,7 +48,7 @@ def assert_true_claims(result):
 @pytest.mark.parametrize("whole", [2000, 20_000])
 def test_a_rare_pair_whose_rows_were_selected_is_set_aside(whole):
     log, _ = episodes((0, whole, 999), (1, 200, 1))
-    with pytest.warns(UserWarning, match="action 1 in state 0.*next_states"):
+    with pytest.warns(UserWarning, match=r"action 1 in state 0.*next_states"):
         result = certify(**log, **KNOWN)
     assert_true_claims(result)
     assert not result.stopped and "action 1" in result.note and "next_states" in result.note
@@ -218,7 +218,7 @@ def test_episodes_cut_short_according_to_their_reward_prove_nothing():
     rewards = rng.random(n) < np.where(actions, 0.4, 0.6)
     left = (actions == 1) & ~rewards & (rng.random(n) < 0.8)
     options = {"truncated": left, "autoreset": "disabled", "n_states": 2, "n_actions": 2}
-    with pytest.warns(UserWarning, match="selects rewards. Pass next_states"):
+    with pytest.warns(UserWarning, match=r"rewards.*next_states"):
         result = certify(states, actions, rewards, gamma=0.5, **options)
     low, high = result.value_bounds
     assert not result.stopped and (low <= 1.2).all() and (high >= 1.2).all()

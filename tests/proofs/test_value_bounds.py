@@ -486,7 +486,7 @@ def test_the_bounds_at_a_learnt_start_cover_every_law_that_its_mixture_allows(n_
     assert values.max() <= high < values.max() + 0.01
 
 
-@pytest.mark.filterwarnings("ignore:episodes of many lengths")
+@pytest.mark.filterwarnings("ignore:.*episodes.*no flag:UserWarning")
 @pytest.mark.parametrize("n_states", [2, None])
 @pytest.mark.parametrize("marked_by", ["episode", "truncated"])
 def test_a_start_counts_even_if_its_row_is_dropped(marked_by, n_states):
@@ -502,7 +502,7 @@ def test_a_start_counts_even_if_its_row_is_dropped(marked_by, n_states):
     assert 1.4 < result.start_bounds.low <= 1.5 <= result.start_bounds.high < 1.6
 
 
-@pytest.mark.filterwarnings("ignore:episodes of many lengths")
+@pytest.mark.filterwarnings("ignore:.*episodes.*no flag:UserWarning")
 def test_a_start_in_a_state_that_occurs_in_dropped_rows_alone_may_be_worth_anything():
     states, episode = np.tile([0, 1, 1, 2], 1000), np.repeat(range(2000), [3, 1] * 1000)
     result = certify(states, 0 * states, states % 2, episode=episode, **LEARNT)

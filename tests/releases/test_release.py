@@ -268,7 +268,7 @@ def test_from_gymnasium_keeps_the_options_of_0_1():
 
 
 @pytest.mark.parametrize("toolbox", ["mdptoolbox", "quantecon"])
-@pytest.mark.filterwarnings("ignore:state 3 is terminal")
+@pytest.mark.filterwarnings("ignore:.*state 3.*terminal_rewards")
 def test_toolbox_readers_keep_the_options_of_0_1(toolbox):
     P, R = np.array(mdpnas.river_swim(S).P), np.linspace(0.25, 0.75, S * A).reshape(S, A)
     if toolbox == "mdptoolbox":
@@ -298,7 +298,7 @@ def check_model(mdp):
     has(mdp, n_states=S, n_actions=A, gamma=0.8, first_state=0, first_action=0)
 
 
-@pytest.mark.filterwarnings("ignore:state 3 is terminal")
+@pytest.mark.filterwarnings("ignore:.*state 3.*terminal_rewards")
 def test_an_mdp_keeps_the_attributes_of_0_1():
     check_model(RIVER)
     has(RIVER, bernoulli=True, reward_range=(0, 1), terminated=None, start=None)

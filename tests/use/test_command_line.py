@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -70,14 +71,14 @@ def test_the_command_answers_bad_input_in_one_line(main, tmp_path):
     (tmp_path / "text.npz").write_text("P, R, gamma")
     for arguments, message in [
         ([tmp_path / "short.npz"], "gamma"),
-        ([tmp_path / "wrong.npz"], "R[0, 0] is 3"),
-        ([tmp_path / "text.npz"], "not an .npz"),
+        ([tmp_path / "wrong.npz"], r"R\[0, 0\].*\b3\b"),
+        ([tmp_path / "text.npz"], r"not.* \.npz"),
         ([tmp_path], "directory"),
         (["riverswim"], "river_swim"),
         (["--delta", 2], "delta"),
     ]:
         status, out, error = main(*arguments)
-        assert (status, out, error.count("\n")) == (2, "", 1) and message in error
+        assert (status, out, error.count("\n")) == (2, "", 1) and re.search(message, error)
 
 
 BANDIT = {"P": [[[1], [1]]], "R": [[0.2, 0.9]], "gamma": 0.5}
@@ -99,7 +100,7 @@ def test_the_command_warns_of_an_array_that_it_does_not_read(main, tmp_path, ext
     np.savez(tmp_path / "m.npz", **BANDIT, **extra)
     status, out, error = main(tmp_path / "m.npz", "--json")
     assert status == 0 and json.loads(out)["policy"] == [1]
-    assert error.startswith(f"warning: the array {next(iter(extra))} ") and "terminated" in error
+    assert re.match(rf"warning: .*array {next(iter(extra))}\b.*terminated", error)
 
 
 def test_a_model_file_may_name_its_states_and_actions(main, tmp_path):
@@ -124,31 +125,32 @@ def test_the_command_does_not_call_a_sound_file_damaged(main, tmp_path):
     np.savez(tmp_path / "m.npz", P=[[[1]]], R=[[0]])
     np.save(tmp_path / "m.npy", [[[1]]])
     for name, cause in (
-        ("m.csv", "not an .npz"),
-        ("m.npy", "not an .npz"),
-        ("m.npz", "no array gamma"),
+        ("m.csv", r"not.* \.npz"),
+        ("m.npy", r"not.* \.npz"),
+        ("m.npz", "no .*gamma"),
     ):
         status, _, error = main(tmp_path / name)
-        assert status == 2 and cause in error and "damaged" not in error.replace(str(tmp_path), "")
+        error = error.replace(str(tmp_path), "")
+        assert status == 2 and re.search(cause, error) and "damaged" not in error
 
 
 @pytest.mark.parametrize(
     ("arrays", "flags", "advice"),
     [
-        ({"R": [[0.5, 0.5]]}, [], 'rule="bernstein" with epsilon > 0'),
+        ({"R": [[0.5, 0.5]]}, [], 'rule="bernstein".*epsilon > 0'),
         ({"R": [[0, 5]]}, [], "bernoulli=False"),
         ({"bernoulli": False}, [], 'rule="bernstein"'),
         ({}, ["--epsilon", 0.1], 'rule="bernstein"'),
-        ({}, ["--max-steps", -1], "max_steps must"),
+        ({}, ["--max-steps", -1], "max_steps.*-1"),
         ({}, ["--max-steps", 5], "max_steps is spent"),
-        ({"gamma": 1}, ["--rule", "bernstein"], "a horizon"),
-        ({}, ["--rule", "bernstein", "--objective", "start"], "needs a start"),
+        ({"gamma": 1}, ["--rule", "bernstein"], "horizon"),
+        ({}, ["--rule", "bernstein", "--objective", "start"], "objective.*start="),
     ],
 )
 def test_a_failure_of_the_command_comes_with_advice(main, tmp_path, arrays, flags, advice):
     np.savez(tmp_path / "m.npz", **BANDIT | arrays)
     status, out, error = main(tmp_path / "m.npz", "--seed", 0, *flags)
-    assert status and advice in out + error
+    assert status and re.search(advice, out + error)
 
 
 def test_an_oversized_file_is_refused_before_it_is_read(main, tmp_path, monkeypatch):
@@ -160,4 +162,4 @@ def test_an_oversized_file_is_refused_before_it_is_read(main, tmp_path, monkeypa
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert status == 2 and "unpacked size" in error and peak < 10**6
+    assert status == 2 and "unpacked" in error and peak < 10**6

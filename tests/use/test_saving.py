@@ -66,7 +66,7 @@ def rewritten(path, **changes):
 
 
 def test_a_file_from_a_newer_release_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="format version 99, from a newer mdpnas"):
+    with pytest.raises(ValueError, match=r"version 99.*newer"):
         Agent.load(rewritten(tmp_path / "a.npz", mdpnas_agent=lambda _: 99))
 
 

@@ -129,7 +129,7 @@ def test_a_live_run_works_at_the_limit_on_states():
     result = run(Ring(LIMIT), gamma=0.5, reward_range=(0, 1), rule="bernstein", max_steps=1000)
     assert result.visits.sum(1)[np.arange(-5, 995)].tolist() == [1] * 1000
     assert_covers(result.q_bounds, np.array([1, 2]))
-    with pytest.raises(ValueError, match=r"result\.counts is too large"):
+    with pytest.raises(ValueError, match=r"result\.counts.*large"):
         _ = result.counts
 
 
@@ -145,17 +145,17 @@ def test_too_many_states_are_refused_before_any_table_is_made(size):
         lambda: run(Ring(size), **told),
         lambda: run(composite, **told),
     ):
-        with at_most(30), pytest.raises(ValueError, match="the limit is 100,000"):
+        with at_most(30), pytest.raises(ValueError, match=r"limit.* 100,000(?!,)"):
             attempt()
 
 
 def test_too_many_names_pairs_or_steps_are_refused():
     ids = np.arange(LIMIT + 1)
-    with pytest.raises(ValueError, match="states is 100,001, and the limit is 100,000"):
+    with pytest.raises(ValueError, match=r"states.*100,001.*100,000"):
         certify(ids, 0 * ids, 0 * ids, ids, gamma=0.5)
-    with pytest.raises(ValueError, match=r"S \* A is 100,000,000"):
+    with pytest.raises(ValueError, match=r"S \* A.*100,000,000"):
         Agent(LIMIT, 1000, 0.5)
-    with pytest.raises(ValueError, match=r"horizon \* S \* A is 200,000,000"):
+    with pytest.raises(ValueError, match=r"horizon.*200,000,000"):
         Agent(LIMIT, 2, 1, horizon=1000)
     with pytest.raises(ValueError, match='rule="bernstein"'):
         Agent(LIMIT, 2, 0.5, rule="paper")
