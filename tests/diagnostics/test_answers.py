@@ -65,6 +65,7 @@ class Page(html.parser.HTMLParser):
 # Intervals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["log", "unlisted log", "model", "paper", "agent"])
 def test_every_source_bounds_the_values_of_any_policy(source):
     if source == "agent":
@@ -236,6 +237,7 @@ def test_names_are_escaped_in_html():
         assert [row[1] for row in page.rows[1:]] == shown.policy.tolist()
 
 
+@pytest.mark.slow
 def test_long_tables_are_shown_compactly():
     mdp = random_mdp(200, 2, seed=0)
     for shown in policy_iteration(mdp), run(mdp, max_steps=1000, **BERNSTEIN):

@@ -142,12 +142,14 @@ def assert_true(sentence, log):
     assert counted[0] > counted[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_a_log_that_is_certified_wrongly_is_flagged_and_warned_of_once(case):
     result = flagged(certify_case, case)
     assert result.stopped and "contradict" in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "n_rows"), [("coarse state", 25_000), ("drift", 25_000), ("hidden type", 3000)]
 )
@@ -158,12 +160,14 @@ def test_each_broken_assumption_is_flagged_in_19_seeds_of_20_from_a_fraction_of_
     assert sum(not heard(certify_case, case, x, n_rows)[0].violations for x in seeds) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_each_broken_assumption_is_flagged_in_a_log_of_full_size(case):
     for seed in range(20 if FULL else 1):
         assert flagged(certify_case, case, seed).stopped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_checking_the_assumptions_is_optional_and_changes_no_claim(case):
     checked, result = flagged(certify_case, case), certify_case(case, check=False)
@@ -174,6 +178,7 @@ def test_checking_the_assumptions_is_optional_and_changes_no_claim(case):
     assert not result.agent.result().violations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_violations_stay_with_the_agent_and_its_file(case, tmp_path):
     result = flagged(certify_case, case)
@@ -186,12 +191,14 @@ def test_violations_stay_with_the_agent_and_its_file(case, tmp_path):
 # What is said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_percentages_in_a_violation_are_those_of_the_log(case):
     for sentence in flagged(certify_case, case).violations:
         assert_true(sentence, CASES[case][0](0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "remedy"),
     [
@@ -274,6 +281,7 @@ def log_of_tables(tables):
     return {"states": 0, "actions": action[order], "rewards": 0, "next_states": outcome[order]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_pairs", "n_bent", "n_outcomes", "per_cell"),
     [(1, 1, 2, 40), (1, 1, 2, 5000), (1, 1, 5, 200), (8, 8, 3, 20), (8, 1, 3, 500)],
@@ -322,6 +330,7 @@ LIVE = {"gamma": 0.9, "rule": "bernstein", "seed": 0, "progress": False}
 run_tiring = partial(mdpnas.run, reward_range=(0, 1), **LIVE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize(
     ("rate", "remedy"),
@@ -333,6 +342,7 @@ def test_a_live_reward_that_shrinks_is_flagged(rate, remedy, noisy):
     assert any(remedy in sentence for sentence in result.violations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fickle", [True, False] if FULL else [True])
 def test_taxis_fickle_passenger_is_flagged_by_an_agent_that_only_observes(fickle):
     env = gymnasium.make("Taxi-v4", fickle_passenger=fickle, fickle_probability=1)
@@ -352,6 +362,7 @@ def test_a_sound_live_run_is_not_flagged():
     assert not run_tiring(Tiring(), max_steps=10_000).violations
 
 
+@pytest.mark.slow
 def test_an_agent_warns_once_of_a_violation_and_keeps_it(tmp_path):
     agent = Agent(["member"], ["call", "wait"], 0.5)
     rows = list(hidden_type(0).itertuples())
@@ -367,6 +378,7 @@ def test_an_agent_warns_once_of_a_violation_and_keeps_it(tmp_path):
         assert same.result().violations == violations
 
 
+@pytest.mark.slow
 def test_an_agent_that_is_saved_before_its_first_result_is_still_flagged(tmp_path):
     agent = Agent(["member"], ["call", "wait"], 0.5)
     for x in hidden_type(0).itertuples():
@@ -551,6 +563,7 @@ SOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(55 if FULL else 2))
 @pytest.mark.parametrize("kind", SOUND)
 def test_a_sound_log_is_neither_flagged_nor_refused_nor_warned_of(kind, seed):
@@ -607,6 +620,7 @@ def test_first_steps_that_differ_by_their_state_are_sound(following):
     assert result.steps == (2400 if following else 2000) and not result.violations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["rooms", "ladder", "clock", "two starts"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_time_limit_of_three_is_read_in_any_layout(task, layout):

@@ -86,6 +86,7 @@ def counted(world, log):
     return cells, 1.0 * np.bincount(log["states"][first], minlength=S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("question", ["value", "gain", "logged", "gain over logged"])
 def test_standard_errors_agree_with_finite_differences(kind, question):
@@ -117,6 +118,7 @@ def test_standard_errors_agree_with_finite_differences(kind, question):
     assert_allclose(np.append(each[1], start[1]), np.sqrt(variance), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["discounted", "horizon", "undiscounted"])
 def test_standard_errors_agree_with_a_bootstrap_of_whole_episodes(kind):
     n, rng = 1000, np.random.default_rng(0)
@@ -135,6 +137,7 @@ def test_standard_errors_agree_with_a_bootstrap_of_whole_episodes(kind):
     assert_allclose(errors, np.std(draws, 0), 0.12)
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_nine_times_in_ten_where_there_is_no_warning():
     trials = []
     for seed in range(1260 if FULL else 84):
@@ -171,6 +174,7 @@ def test_standard_errors_cover_nine_times_in_ten_where_there_is_no_warning():
     assert warned[size == 1000].mean() < 0.1 < 0.5 < warned[size == 30].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["model", "generative", "simulator", "agent", "saved", "paper"])
 def test_any_source_of_samples_gives_estimates(source, tmp_path):
     world = random_world(4, S=3, end=0)
@@ -211,6 +215,7 @@ def test_few_samples_or_a_rare_outcome_warn_and_widen_the_standard_error(k, n):
     result.estimate([0], at_start=True)  # which does not play that arm
 
 
+@pytest.mark.slow
 def test_rare_wins_are_covered_or_warned_of():
     from scipy.stats import binom
 

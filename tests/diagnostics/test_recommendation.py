@@ -93,6 +93,7 @@ FAMILY = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("behaviour", ["random", "good", "D"])
 def test_the_recommended_policy_loses_on_average_at_most_twice_what_its_better_rival_does(
     behaviour,
@@ -108,6 +109,7 @@ def test_the_recommended_policy_is_close_to_its_better_rival_in_nine_cases_of_te
     assert np.mean(own <= np.maximum(2 * rival, 0.005)) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_log_of_random_orders_gives_a_policy_far_better_than_random():
     world, result = sampled("inventory", "random", 10**5, 0)
     best, random = world.value(world.best()), world.value(ORDERS / ORDERS.sum(1, keepdims=True))
@@ -136,6 +138,7 @@ def both(result):
     return repr(result), html.unescape(result._repr_html_())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [300, 30_000])
 def test_a_logs_result_leads_with_the_answer(n):
     world, log = small_log(n)
@@ -151,6 +154,7 @@ def test_a_logs_result_leads_with_the_answer(n):
         assert "stopped" not in text.lower() and "no test can show" in text
 
 
+@pytest.mark.slow
 def test_a_run_says_whether_it_stopped():
     mdp = mdpnas.river_swim()
     short, whole = (mdpnas.run(mdp, rule="bernstein", seed=0, max_steps=n) for n in (50, None))
@@ -159,6 +163,7 @@ def test_a_run_says_whether_it_stopped():
         assert "hopeful" in text and "no test can show" not in text
 
 
+@pytest.mark.slow
 def test_an_interval_that_is_only_the_declared_range_says_so():
     for n in 1, 3000:
         world, log = small_log(n)
@@ -166,6 +171,7 @@ def test_an_interval_that_is_only_the_declared_range_says_so():
             assert ("only the declared range" in text) == (n == 1)
 
 
+@pytest.mark.slow
 def test_declaring_the_states_is_advised_where_it_would_help():
     world, log = small_log()
     found, declared = (world.certify(log, n_states=n, start=0) for n in (None, 4))

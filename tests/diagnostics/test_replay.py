@@ -46,6 +46,7 @@ def trajectory(world, n, rng):
     return {"states": here, "actions": actions, "rewards": rewards, "next_states": there}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_replay_bounds_the_mean_of_the_literal_walkers(seed):
     world, policy = random_world(seed, S=3, gamma=0.6, end=0), [0, 1, 1]
@@ -67,6 +68,7 @@ def test_a_replay_of_the_only_policy_is_the_logged_value():
     assert_allclose(replay(result, [0] * 4), result.logged_value, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", [0, -3, 10])
 def test_a_replay_closes_in_on_a_certain_return(low):
     P, R = np.zeros((2, 2, 2, 3))
@@ -133,6 +135,7 @@ def trial(case, seed):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*claim.*next_states:UserWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_replays_and_logged_values_cover_the_truth_at_a_large_delta(case):
@@ -179,6 +182,7 @@ def widths(name, seed):
     return np.ptp(replay(result, policy))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, expected",
     {

@@ -32,6 +32,7 @@ def with_a_table(env):
     return env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -85,6 +86,7 @@ class Coin(gym.Env, EzPickle):
         return 0, self.prize if action else 0.5, False, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_a_change_to_an_environment_after_construction_is_seen(wrapped):
     core = Coin()
@@ -130,6 +132,7 @@ def test_a_gymnasium_oneof_space_is_refused(nested):
         run(Strict(spaces.Discrete(2), space), **LIVE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [
@@ -146,6 +149,7 @@ def test_actions_have_the_type_of_their_space(space):
     assert result.stopped and np.hstack(result.action(0)).tolist() == [1, 1]
 
 
+@pytest.mark.slow
 def test_actions_used_to_check_a_table_have_the_type_of_their_space():
     class Listed(Strict):
         def step(self, action):
@@ -178,6 +182,7 @@ def parts_last(columns):
     return [x.swapaxes(1, 2) if x.ndim == 3 else x for x in columns]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_envs", [1, 2, 3, 4])
 def test_a_vector_blackjack_log_is_read_as_gymnasium_gives_it(n_envs):
     columns = blackjack(n_envs, 60)
@@ -187,6 +192,7 @@ def test_a_vector_blackjack_log_is_read_as_gymnasium_gives_it(n_envs):
     assert all(total >= 4 and 1 <= card <= 10 and ace < 2 for total, card, ace in found.states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_envs", [2, 3, 4])
 @pytest.mark.parametrize(
     "hold",

@@ -67,6 +67,7 @@ def test_planning_with_a_horizon_agrees_with_pymdptoolbox(gamma, horizon):
         np.testing.assert_array_equal(plan.policy, peer.policy.T)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:infinite horizon")
 @pytest.mark.parametrize("gamma", [0, 0.9, 1])
 @pytest.mark.parametrize("pairs", [False, True])
@@ -123,6 +124,7 @@ def test_a_horizon_is_a_positive_whole_number(horizon):
             make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.8, 1])
 @pytest.mark.parametrize("shift", [0, -5, 100])
 @pytest.mark.parametrize("navigation", ["D", "C", "uniform", "generative"])
@@ -136,6 +138,7 @@ def test_a_run_finds_the_policy_of_each_step(gamma, shift, navigation):
     assert (result.value_bounds.high - result.value_bounds.low).max() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_loss_bound_holds_at_every_step(seed):
     model = random_mdp(4, 3, seed=seed)
@@ -150,6 +153,7 @@ def test_the_loss_bound_holds_at_every_step(seed):
     assert_covers(result.evaluate(), own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["step", "leap"])
 def test_a_simulated_episode_restarts_at_the_horizon(engine):
     ring = np.repeat(np.roll(np.eye(6), 1, 1)[:, None], 2, 1)
@@ -177,6 +181,7 @@ def test_a_log_pools_its_steps_and_serves_any_horizon():
     assert "[1 1] at step 0" in repr(short)
 
 
+@pytest.mark.slow
 def test_an_agent_with_a_horizon_and_names_is_saved_and_resumed(tmp_path):
     mdp = MDP(P, R, 1, horizon=3, states=["out", "in"], actions=["cash", "buy"])
     first = run(mdp, max_steps=50, **BERNSTEIN)

@@ -152,6 +152,7 @@ def test_starts_and_declared_states_are_read_by_their_labels():
     assert Agent(STATES, 2, 0.5, states=backwards([True, False])).states.tolist() == ["low"]
 
 
+@pytest.mark.slow
 def test_a_policy_is_read_by_its_labels():
     mdp, chances = model(), [[0.2, 0.8], [1, 0]]
     result = run(mdp, rule="bernstein", seed=0, max_steps=1000)
@@ -234,6 +235,7 @@ def test_binned_states_are_saved_and_go_on(paired, tmp_path):
     assert agent.n_states == 3 and agent.result().action(states[0]) in (0, 1)
 
 
+@pytest.mark.slow
 def test_binned_states_of_a_model_resume_after_saving(tmp_path):
     mdp = model(states=pd.interval_range(0, 2))
     run(mdp, rule="bernstein", seed=0, max_steps=50).agent.save(tmp_path / "agent.npz")

@@ -23,12 +23,14 @@ class Blind:
         self.observation_space, self.action_space = env.observation_space, env.action_space
 
 
+@pytest.mark.slow
 def test_a_live_run_solves_frozen_lake_within_epsilon():
     env = gym.make("FrozenLake-v1")
     result = run(Blind(env), states=LIVE_LAKE, max_steps=5 * 10**6, **LAKE)
     assert result.stopped and true_loss(env, 0.95, result) - 1e-9 <= result.loss_bound <= 0.05
 
 
+@pytest.mark.slow
 def test_a_live_run_without_declared_states_stops_later():
     env, options = gym.make("FrozenLake-v1", desc=["SFH", "FFG"]), {**LAKE, "gamma": 0.8}
     declared, undeclared = run(env, states={0, 1, 3, 4}, **options), run(env, **options)
@@ -37,6 +39,7 @@ def test_a_live_run_without_declared_states_stops_later():
     assert undeclared.unseen.tolist() == [2, 5] and "states seen" in undeclared.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [3, 7])  # at 3, every exit is terminated and truncated at once
 @pytest.mark.parametrize(("first_state", "first_action"), [(0, 0), (-2, 7)])
 def test_a_live_run_respects_truncation_and_the_users_numbering(first_state, first_action, limit):
@@ -49,6 +52,7 @@ def test_a_live_run_respects_truncation_and_the_users_numbering(first_state, fir
     assert mdpnas.policy_iteration(result.model).values[2] == pytest.approx(4.5 / 0.93, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_live_run_handles_an_endless_environment_that_only_a_reset_brings_back():
     class Slide:
         observation_space = action_space = Space(2)
@@ -65,6 +69,7 @@ def test_a_live_run_handles_an_endless_environment_that_only_a_reset_brings_back
     assert result.stopped and result.policy.tolist() == [0, 1] and result.steps < 3000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
 def test_an_interrupted_run_keeps_every_sample_and_goes_on(error):
     env = Corridor(fail_at=123, error=error)
@@ -75,6 +80,7 @@ def test_an_interrupted_run_keeps_every_sample_and_goes_on(error):
     assert result.stopped and result.steps == env.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
@@ -101,6 +107,7 @@ def test_ctrl_c_inside_the_agent_neither_loses_nor_repeats_a_sample(owner, name,
     assert resume(caught.value.agent, env).steps == env.steps
 
 
+@pytest.mark.slow
 def test_a_spent_budget_can_be_extended():
     for problem, options in [(Corridor(), CORRIDOR), (mdpnas.river_swim(), {"seed": 0})]:
         first = run(problem, max_steps=200, **options)
@@ -111,6 +118,7 @@ def test_a_spent_budget_can_be_extended():
         resume(first.agent, mdpnas.river_swim(gamma=0.9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -174,6 +182,7 @@ def test_numpy_rewards_at_the_ends_of_the_range_are_accepted():
     np.testing.assert_allclose(agent.result().model.R, [[1, -0.1, 0.45]], rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_resume_checks_again_if_more_was_observed_after_the_stop():
     env = Corridor()
     agent = run(env, states=[0, 1, 2], update_every=10_000, **CORRIDOR).agent
@@ -187,6 +196,7 @@ def test_resume_checks_again_if_more_was_observed_after_the_stop():
     assert env.steps % 10_000 == 10
 
 
+@pytest.mark.slow
 def test_an_observation_that_is_changed_in_place_is_not_misread():
     result = run(InPlace(), **CORRIDOR | {"reward_range": (0, 1)})
     assert result.stopped and result.policy.tolist() == [1, 1]

@@ -135,6 +135,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("following", [("next_states",), ()])
@@ -170,6 +171,7 @@ def test_a_log_of_environments_by_time_is_not_read_across_them(mode, following):
     assert_rooms_or_told("time, environments", **given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
 @pytest.mark.parametrize("form", [lambda x: x, np.ravel], ids=["table", "flat"])
@@ -188,6 +190,7 @@ def test_the_environment_as_the_episode_separates_a_flat_log(mode):
     assert_rooms(certify(**given, episode=np.tile(np.arange(4), 3300), **ROOMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
 def test_a_vector_log_of_one_environment_is_read(mode, following):
@@ -195,6 +198,7 @@ def test_a_vector_log_of_one_environment_is_read(mode, following):
     assert_rooms(certify(**columns(log, "terminated", "truncated", *following), **ROOMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_flat_log_of_more_environments_than_steps_is_not_misread(mode):
     log = vector_log("rooms", mode, 300, 44)
@@ -251,6 +255,7 @@ def test_a_log_from_gymnasiums_autoreset_wrapper_is_read():
     assert_rooms(certify(*given, truncated=truncated, **ROOMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
 def test_a_frozen_lake_log_keeps_only_true_steps_though_most_rewards_are_zero(mode, following):
@@ -262,6 +267,7 @@ def test_a_frozen_lake_log_keeps_only_true_steps_though_most_rewards_are_zero(mo
     assert result.steps > 0.95 * log["real"].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("following", [("next_states",), ()])
 @pytest.mark.parametrize(
@@ -324,6 +330,7 @@ def interleaved(log):
     return log.iloc[np.argsort(clock.to_numpy(), kind="stable")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrange", [lambda log: log, interleaved], ids=["in turn", "interleaved"])
 @pytest.mark.parametrize("flags", [("terminated", "truncated"), ("truncated",), ()])
 def test_next_states_are_derived_within_episodes(arrange, flags):
@@ -341,6 +348,7 @@ def test_truncated_alone_separates_episodes():
     assert_same(certify(**columns(log, "truncated"), **ROOMS), clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrange", [lambda log: log, interleaved], ids=["in turn", "interleaved"])
 def test_episodes_that_all_terminate_lose_no_row(arrange):
     log = episodes("endless coin")
@@ -348,6 +356,7 @@ def test_episodes_that_all_terminate_lose_no_row(arrange):
     assert_same(certify(**columns(arrange(log), "terminated", "episode"), **ROOMS), clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [("truncated",), ("episode",), ("truncated", "episode")])
 @pytest.mark.parametrize("exclusive", [False, True])
 def test_at_a_time_limit_rows_that_end_are_left_out_with_those_that_go_on(flags, exclusive):
@@ -373,6 +382,7 @@ def test_episodes_of_many_lengths_with_no_flags_are_not_taken_for_endless():
         certify(**columns(episodes("endless coin"), "episode"), **ROOMS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["rooms", "coin", "lake"])
 @pytest.mark.parametrize("following", [("next_states",), ()])
 def test_a_time_limit_passed_as_terminated_is_warned_of(task, following):
@@ -390,6 +400,7 @@ def with_last_states(log):
     return pd.concat([log, extra]).sort_index(kind="stable")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "flags"),
     [
@@ -410,6 +421,7 @@ def test_episodes_listed_newest_first_are_not_read_backwards():
     assert_rooms_or_told("order", **columns(log, "episode", "terminated", "truncated"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["rooms", "coin", "lake"])
 @pytest.mark.parametrize("order", ["shuffled", "reversed", "states", "rewards", "truncated"])
 def test_with_next_states_the_order_of_rows_does_not_matter(task, order):
@@ -462,6 +474,7 @@ SPELLINGS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("yes", "no"), SPELLINGS)
 @pytest.mark.parametrize("holder", [list, pd.Series, pd.Categorical, pd.array])
 def test_flags_are_read_as_people_type_them(yes, no, holder):
@@ -481,6 +494,7 @@ def test_a_flag_that_is_neither_true_nor_false_is_named_with_its_row(wrong, name
 UNUSED = [-1, "", None, 2, np.nan, pd.NA, "END", 10**30, 0.5, np.inf, (1, 2), []]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unused", UNUSED, ids=repr)
 @pytest.mark.parametrize("sizes", [{}, {"n_states": 2, "n_actions": 2}], ids=["found", "declared"])
 def test_the_next_state_of_a_terminal_row_may_be_anything(unused, sizes):
@@ -493,6 +507,7 @@ def test_the_next_state_of_a_terminal_row_may_be_anything(unused, sizes):
         assert result.states.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unused", UNUSED, ids=repr)
 @pytest.mark.parametrize(("yes", "no"), [(True, False), ("T", "no"), ("yes", ""), (1.0, np.nan)])
 def test_observe_takes_the_same_rows_as_certify(unused, yes, no):
@@ -504,6 +519,7 @@ def test_observe_takes_the_same_rows_as_certify(unused, yes, no):
     assert_same(agent.result(), certify(**columns(log, "next_states", "terminated"), **ROOMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"dtype": str}, {"keep_default_na": False}, {"dtype_backend": "numpy_nullable"}]
 )

@@ -73,6 +73,7 @@ def test_bad_input_to_a_model_is_named(arguments, message):
         MDP(**{"P": P, "R": R, "gamma": 0.7, **arguments})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [

@@ -86,6 +86,7 @@ def test_the_model_used_to_test_names_has_the_stated_policy():
     np.testing.assert_allclose(values_of(BEST), VALUES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("holder", [list, pd.Series, lambda x: pd.Series(x).astype("category")])
 def test_a_log_gives_the_same_answer_under_any_names(kind, holder):
@@ -95,6 +96,7 @@ def test_a_log_gives_the_same_answer_under_any_names(kind, holder):
     assert repr(result) and result._repr_html_() and len(pd.DataFrame(result.table())) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("declared", ["sizes", "names", "both"])
 def test_declaring_sizes_or_names_gives_the_bounds_of_numbers(kind, declared):
@@ -134,6 +136,7 @@ def test_a_nullable_column_with_a_blank_names_the_same_states(kind):
     assert_as_numbered(result, states, actions, certify(*numbered_log(), ended, gamma=GAMMA))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tuples", "mixed tuples"])
 @pytest.mark.parametrize("holder", [pd.DataFrame, pd.MultiIndex.from_tuples])
 def test_several_columns_make_one_state(kind, holder):
@@ -172,6 +175,7 @@ def test_a_state_outside_those_declared_is_named_with_its_row():
         certify(*named_log(*NAMES["text"]), gamma=GAMMA, n_states=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("listed", [True, False])
 def test_an_agent_gives_the_same_answer_under_any_names(kind, listed):
@@ -187,6 +191,7 @@ def test_an_agent_gives_the_same_answer_under_any_names(kind, listed):
     assert [agent.result().action(state) for state in states] == [actions[a] for a in BEST]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SAVED)
 @pytest.mark.parametrize("options", [{}, {"horizon": 3}, {"available": "seen"}])
 def test_names_survive_saving(kind, options, tmp_path):
@@ -209,6 +214,7 @@ def test_names_that_cannot_be_saved_are_refused_and_leave_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMES)
 def test_a_model_gives_the_same_answer_under_any_names(kind):
     states, actions = NAMES[kind]
@@ -320,6 +326,7 @@ MOVES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "moves"), list(zip(SPACES, MOVES * 2, strict=True)))
 def test_a_live_run_works_on_composite_spaces(kind, moves):
     (space, observations), (action_space, actions) = SPACES[kind], moves

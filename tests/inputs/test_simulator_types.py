@@ -88,6 +88,7 @@ def assert_solves(result, states):
     assert (low <= plan.values).all() and (plan.values <= high).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STATES | MIXED)
 @pytest.mark.parametrize("listed", [True, False])
 def test_a_plain_simulator_gets_states_as_they_were_declared_or_returned(kind, listed):
@@ -96,6 +97,7 @@ def test_a_plain_simulator_gets_states_as_they_were_declared_or_returned(kind, l
     assert_solves(learn(strict(states), **names), states)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STATES)
 def test_a_compiled_simulator_takes_states_in_their_declared_types(kind):
     states = STATES[kind]
@@ -104,6 +106,7 @@ def test_a_compiled_simulator_takes_states_in_their_declared_types(kind):
     assert simulate.signatures  # its source may mean something else to Python
 
 
+@pytest.mark.slow
 def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
     @numba.njit
     def simulate(state, repair, rng):
@@ -118,12 +121,14 @@ def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
     assert_solves(learn(simulate, start=states[0]), states)
 
 
+@pytest.mark.slow
 def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
     for state in (0, 1, 2), (0,):
         with pytest.raises(ValueError, match=r"next_state.*tuple"):
             learn(numba.njit(machine(state, state)), states=[(0, 1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["floats", "flags", "text in a tuple"])
 def test_a_vectorised_simulator_gets_arrays_of_the_declared_types(kind):
     states = STATES[kind]
@@ -159,6 +164,7 @@ def test_a_simulator_gets_actions_in_their_declared_types():
     assert seen.stopped and seen.action() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STATES)
 def test_a_saved_agent_keeps_the_types_of_its_states_or_resume_asks_for_them(kind, tmp_path):
     states, path = STATES[kind], tmp_path / "agent"

@@ -121,6 +121,7 @@ def assert_solves(result, mdp=LADDER):
 # What is learnt
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
 def test_every_form_of_simulator_takes_every_kind_of_name(form, kind):
@@ -129,6 +130,7 @@ def test_every_form_of_simulator_takes_every_kind_of_name(form, kind):
     assert [result.action(state) for state in states] == [actions[a] for a in (0, 1, 1)]
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("kind", NAMES)
 def test_a_simulators_states_are_found_from_the_start_and_saved(form, kind, tmp_path):
@@ -151,12 +153,14 @@ def test_samples_follow_the_simulators_law(form):
     assert (abs(result.model.R - PAYS) < 2 / np.sqrt(visits)).all()
 
 
+@pytest.mark.slow
 @each_form
 def test_a_seed_fixes_the_result_of_a_simulator(form):
     first, again, other = (climb(form, seed=seed, max_steps=300) for seed in (1, 1, 2))
     assert same(first, again) and not same(first, other)
 
 
+@pytest.mark.slow
 @each_form
 def test_the_papers_rule_is_the_default_for_a_simulator(form):
     options = {"vectorized": form == "vectorized", "seed": 0, "max_steps": 10**6, "progress": False}
@@ -190,6 +194,7 @@ def test_a_simulator_is_never_called_with_an_unavailable_action(form):
     assert_solves(result, mdpnas.MDP(P, PAYS, 0.5, available=mask))
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("gamma", [0.9, 1])
 def test_a_simulator_is_solved_with_a_horizon(form, gamma):
@@ -198,6 +203,7 @@ def test_a_simulator_is_solved_with_a_horizon(form, gamma):
     assert_solves(result, mdpnas.MDP(P, PAYS, gamma, horizon=3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "value"),
     [(1, lambda v: v[1]), ({0: 0.25, 2: 0.75}, lambda v: v @ [0.25, 0, 0.75]), ({0, 2}, None)],
@@ -258,6 +264,7 @@ def sales(s, a, rng):
 SALES = {"plain": sale, "compiled": numba.njit(sale), "vectorized": sales}
 
 
+@pytest.mark.slow
 @each_form
 def test_an_undiscounted_simulator_with_episodes_and_continuous_rewards_is_solved(form):
     ranges = {"reward_range": (-1, 9), "return_range": (-np.inf, 9)}
@@ -266,6 +273,7 @@ def test_an_undiscounted_simulator_with_episodes_and_continuous_rewards_is_solve
     assert inside([4, 6, 8], result.value_bounds) and not result.counts[:, 1].any()
 
 
+@pytest.mark.slow
 def test_an_undiscounted_simulator_needs_its_states_listed_to_stop():
     def paying(s, a, rng):
         ended = a == 1 or rng.random() < 0.5
@@ -308,6 +316,7 @@ def test_a_simulator_may_return_tuple_states_as_one_column_a_part():
     assert same(result, climb("vectorized", "tuples"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "states", [[("a", 0), ("a", 1), ("b", 0)], [0.5, 1, 2.5], ["off", 1, (2, 3)], [-7, 10**12, 3]]
 )
@@ -353,6 +362,7 @@ def test_an_inventory_control_simulator_is_solved():
 # Stopping and going on
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("budget", [0, 1, 2, 77])
 def test_a_simulator_run_takes_exactly_max_steps(form, budget):
@@ -361,6 +371,7 @@ def test_a_simulator_run_takes_exactly_max_steps(form, budget):
     assert_solves(go_on(result.agent, form))
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 def test_a_loaded_agent_goes_on_with_a_simulator_as_the_original_does(form, rule, tmp_path):
@@ -392,6 +403,7 @@ def test_a_run_resumes_with_a_smaller_epsilon_and_another_form_of_simulator():
     assert_solves(result)
 
 
+@pytest.mark.slow
 @each_form
 @pytest.mark.parametrize("sizes", [{}, {"n_states": 3, "n_actions": 2}])
 def test_a_logs_agent_goes_on_with_a_simulator(form, sizes):
@@ -421,6 +433,7 @@ def failing(at, fault, calls):
     return simulate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [1, 2, 150])
 @pytest.mark.parametrize(
     ("outcome", "cause"),
@@ -452,6 +465,7 @@ def test_a_simulators_wrong_outcome_names_its_call_and_loses_no_samples(at, outc
     assert np.array_equal(caught.value.agent.result().visits, visits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [1, 2, 150])
 @pytest.mark.parametrize("kind", [KeyError, ValueError, KeyboardInterrupt])
 def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
@@ -499,6 +513,7 @@ def fragile(s, a, rng):
     return (s + 0.5, 0.0) if a == 2 else (7.0, 0.0) if a == 3 else (0.0, 2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "message"),
     [
@@ -544,6 +559,7 @@ def test_a_simulators_arrays_of_the_wrong_shape_are_refused(simulate):
     assert caught.value.agent.steps == 0
 
 
+@pytest.mark.slow
 def test_a_simulator_may_overwrite_its_arguments():
     def simulate(s, a, rng):
         s[:], a[:] = ladders(s, a, rng)
@@ -663,6 +679,7 @@ def test_sized_global_draws_pass_even_if_an_empty_batch_fails(seeded):
     assert learn(simulate, vectorized=True, max_steps=3).steps == 3
 
 
+@pytest.mark.slow
 def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
     def shocks(shared):
         def simulate(s, a, rng):
@@ -676,6 +693,7 @@ def test_a_compiled_function_does_not_hide_a_rare_shared_draw():
         shocks(True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SHARED)
 def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
     for seed in range(3):
@@ -722,6 +740,7 @@ def test_dependent_samples_in_states_found_later_are_refused(draw):
         learn(simulate, states=None, start=0, vectorized=True, max_steps=10**4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUND)
 def test_sound_simulators_pass_the_independence_check(name):
     for seed in range(1 if "loop" in name else 20 if name == "sized" else 4):

@@ -146,6 +146,7 @@ def test_a_log_with_no_episodes_has_no_start_to_learn():
         certify([0, 1, 0], [0, 1, 0], [0, 1, 0], [1, 0, 1], **SETTINGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("with_next", [True, False])
 @pytest.mark.parametrize("limit", [1, 5])
@@ -173,6 +174,7 @@ def test_a_live_run_learns_its_start():
     assert_near(result.start_bounds, AT_START, 1)
 
 
+@pytest.mark.slow
 def test_an_agent_learns_its_start_and_keeps_it_when_saved(tmp_path):
     agent = Agent(2, 2, **SETTINGS)
     log = stairs_log().drop(columns="episode")

@@ -150,6 +150,7 @@ class Costly(gymnasium.Wrapper):
         return state, reward - 0.1, *rest
 
 
+@pytest.mark.slow
 def test_a_table_held_by_a_wrapper_is_the_one_read():
     env = Costly(gymnasium.make("FrozenLake-v1"))
     twin = gymnasium.make("FrozenLake-v1")

@@ -16,6 +16,7 @@ import mdpnas
 from mdpnas import MDP, policy_iteration, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "live"),
     [
@@ -39,6 +40,7 @@ def test_gymnasium_models_have_the_values_of_their_tables(name, options, live):
         assert plan.values @ mdp.start == pytest.approx(1.73, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "epsilon"),
     [("FrozenLake-v1", 0.05), ("CliffWalking-v1", 0.5), ("CliffWalkingSlippery-v1", 2)],
@@ -117,6 +119,7 @@ def test_the_forest_example_agrees_with_mdptoolbox(is_sparse):
     assert run(mdp, rule="bernstein", seed=0).policy.tolist() == [0, 0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [{}, {"sa_pair": True}, {"sa_pair": True, "sparse": True}])
 def test_every_quantecon_form_is_read(form):
     ddp = random_discrete_dp(8, 3, 0.9, k=3, random_state=0, **form)
@@ -177,6 +180,7 @@ class Veering(FrozenLakeEnv):
         return super().step(action if self.np_random.random() < 0.9 else (action + 1) % 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -248,6 +252,7 @@ def test_a_masked_mdptoolbox_reward_is_refused():
         MDP.from_mdptoolbox([[[1]], [[1]]], np.ma.array([[0, 1]], mask=[[0, 1]]), 0.5)
 
 
+@pytest.mark.slow
 def test_quantecon_indices_of_one_byte_do_not_overflow():
     actions = np.arange(256).astype(np.uint8)
     ddp = DiscreteDP(1.0 * actions, np.ones((256, 1)), 0.5, 0 * actions, actions)

@@ -265,6 +265,7 @@ def test_blackjack_is_planned_exactly():
     assert {hand: plan.action(hand) for hand in basic_strategy} == basic_strategy
 
 
+@pytest.mark.slow
 def test_live_blackjack_has_true_intervals():
     env = gymnasium.make("Blackjack-v1", sab=False)
     told = {"gamma": 1, "reward_range": (-1, 1), "return_range": (-1, 1)}

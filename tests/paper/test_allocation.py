@@ -18,6 +18,7 @@ def check(mdp, allocation, tolerance=1e-6):
     assert 0 <= allocation.gap <= tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INSTANCES)
 def test_hardness_and_allocations_match_the_reference_values(name):
     mdp, entry = instance(name), INSTANCES[name]
@@ -30,6 +31,7 @@ def test_hardness_and_allocations_match_the_reference_values(name):
     assert free.value == pytest.approx(entry["U_generative"], rel=1e-9) and free.gap < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["river_swim", "random_146"])
 def test_the_subgradient_allocation_brackets_the_optimum(name):
     mdp, U_o = instance(name), INSTANCES[name]["U_o"]
@@ -37,6 +39,7 @@ def test_the_subgradient_allocation_brackets_the_optimum(name):
     assert allocation.value * (1 - allocation.gap) <= U_o * (1 + 1e-6) <= allocation.value * 1.00001
 
 
+@pytest.mark.slow
 def test_the_subgradient_allocation_stays_feasible_with_rare_transitions():
     rare = 1e-10
     P = [[[1 - rare, rare], [1, 0]], [[1, 0], [0.5, 0.5]]]
@@ -98,6 +101,7 @@ def test_the_allocation_copes_with_hardness_spanning_twelve_orders_of_magnitude(
     check(base, oracle_allocation(base))
 
 
+@pytest.mark.slow
 def test_the_allocation_copes_with_sparse_deterministic_and_sticky_models():
     rng, solved = np.random.default_rng(0), 0
     for trial in range(600):

@@ -60,6 +60,7 @@ def literal(name):
     return counts.reshape(DRAWS, -1), earned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "way"),
     [
@@ -87,6 +88,7 @@ def test_each_engine_draws_counts_with_the_law_of_a_literal_walk(name, way):
     assert stats.ks_2samp(earned, their_rewards).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_counts_keep_their_law_with_many_start_states_and_few_moves():
     S, rng = 50, np.random.default_rng(0)
     start, P = rng.dirichlet(np.full(S, 5)), np.roll(np.eye(S), 1, 1)[:, None]
@@ -101,6 +103,7 @@ def test_counts_keep_their_law_with_many_start_states_and_few_moves():
     assert stats.binomtest(counts[:, S].sum(), 10**6, 0.25).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_counts_of_a_few_excursions_have_their_exact_law():
     chain = np.array([[0.2, 0.5, 0.3], [0.3, 0.3, 0.4], [0.1, 0.6, 0.3]])
     rng = np.random.default_rng(0)
@@ -113,6 +116,7 @@ def test_the_counts_of_a_few_excursions_have_their_exact_law():
     assert stats.chisquare(observed, 6000 * np.r_[law, 1 - sum(law)]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_huge_leaps_are_one_trajectory_with_the_right_noise():
     P = [[[0.7, 0.3 - 1e-13, 1e-13]], [[0.4, 0.6, 0]], [[1, 0, 0]]]
     mdp, scores, rare = MDP(P, np.zeros((3, 1)), 0.5), [], []
@@ -130,6 +134,7 @@ def test_huge_leaps_are_one_trajectory_with_the_right_noise():
     assert np.mean(rare) == pytest.approx(40 / 7, abs=0.3) and 0.85 < np.var(rare) / (40 / 7) < 1.15
 
 
+@pytest.mark.slow
 def test_alias_tables_hold_the_given_law():
     rng = np.random.default_rng(0)
     for size in [1, 2, 3, 8, 30, 64]:
@@ -162,6 +167,7 @@ def test_multinomial_has_its_law_and_never_draws_the_impossible():
     np.testing.assert_allclose(scores.std(0), 1, atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["auto", "step", "leap"])
 def test_engines_stop_at_the_same_time(engine):
     result = mdpnas.run(mdpnas.river_swim(), engine=engine, seed=0)
@@ -177,6 +183,7 @@ def test_an_engine_takes_exactly_the_steps_allowed(engine, budget):
     assert not result.stopped and "max_steps" in result.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 def test_an_engine_handles_a_chain_that_takes_a_trillion_steps_to_cross(rule):
     P = [[[1 - 1e-12, 1e-12]] * 2, [[1e-12, 1 - 1e-12]] * 2]
@@ -194,6 +201,7 @@ def rewards_seen(agent):
     return dict(zip(outcomes, shares, strict=True))
 
 
+@pytest.mark.slow
 def test_each_way_to_end_an_episode_keeps_its_reward():
     P, R = np.tile([0, 0.01, 0.98, 0.01], (4, 1, 1)), np.tile([0, 0, 0.5, 1], (4, 1, 1))
     P, R[1:] = np.repeat(P, 2, 1), 0
@@ -203,6 +211,7 @@ def test_each_way_to_end_an_episode_keeps_its_reward():
     assert rewards_seen(agent) == pytest.approx(law, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"engine": "step"}, {"engine": "leap"}, {"navigation": "generative"}, {"horizon": 3}],
@@ -237,6 +246,7 @@ class Lottery:
         return 0, self.P[0][action][(luck > 0.001) + (luck > 0.999)][2], False, False, {}
 
 
+@pytest.mark.slow
 def test_a_model_takes_as_many_steps_as_its_live_environment():
     mdp = MDP.from_gymnasium(Lottery().P, 0.5)
     known = {"gamma": 0.5, "reward_range": (0, 1), "episodic": False}

@@ -15,6 +15,7 @@ def kl(p, q):
     return rel_entr(p, q) + rel_entr(1 - p, 1 - q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in INSTANCES if "T_o_at_least" in INSTANCES[name]])
 def test_the_lower_bound_reaches_the_reference_and_can_be_checked_from_its_alternatives(name):
     mdp, entry = instance(name), INSTANCES[name]
@@ -93,6 +94,7 @@ def test_the_lower_bound_with_nearly_certain_rewards_mirrors_that_with_tiny_ones
     assert 0.99 <= mdpnas.lower_bound(arms(1, 1 - r)).value * r / np.e <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1e-10, 1e-30])
 @pytest.mark.parametrize("n_states", [2, 3])
 def test_a_rare_state_multiplies_the_lower_bound_by_its_rarity(n_states, p):

@@ -20,6 +20,7 @@ def statistic_and_threshold(result, delta=0.1):
     return t / mdpnas.upper_bound(result.model, visits / t), beta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INSTANCES)
 def test_the_papers_rule_stops_at_the_reference_times(name):
     results = [run(instance(name), seed=seed) for seed in range(8)]
@@ -34,6 +35,7 @@ def test_the_papers_rule_stops_at_the_reference_times(name):
         np.testing.assert_allclose(frequencies[-1], result.visits / result.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("navigation", ["D", "C", "generative"])
 def test_visit_frequencies_approach_the_oracle_allocation(navigation):
     mdp = instance("random_146")
@@ -63,6 +65,7 @@ def checked_oracle(agent):
     return oracle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("navigation", "every"), [("D", 1), ("C", 1), ("C", 7)])
 def test_the_sampling_rule_follows_the_paper_exactly(navigation, every):
     mdp, rng = mdpnas.random_mdp(3, 2, seed=1), np.random.default_rng(0)
@@ -91,6 +94,7 @@ def test_checking_every_step_stops_at_the_first_crossing():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["step", "leap"])
 def test_a_run_can_use_the_papers_update_period(engine):
     result = run(instance("random_146"), update_every=10_000, engine=engine, seed=0)
@@ -132,6 +136,7 @@ def test_other_reward_units_do_not_change_a_run():
     np.testing.assert_allclose(result.model.R, scaled.R, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 def test_runs_with_the_same_seed_give_the_same_result(rule):
     first, again, other = (run(instance("random_146"), rule=rule, seed=seed) for seed in (1, 1, 2))
@@ -139,6 +144,7 @@ def test_runs_with_the_same_seed_give_the_same_result(rule):
     assert same(first, pickle.loads(pickle.dumps(first)))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     peaks, mdp = [], instance("random_2")
     run(mdp, engine="step", max_steps=10**5, seed=0)
@@ -196,6 +202,7 @@ def test_a_bad_option_of_run_is_named(options):
         run(RIVER, **options)
 
 
+@pytest.mark.slow
 def test_a_result_of_the_papers_rule_prints_and_plots():
     result = run(RIVER, seed=0)
     assert f"Stopped after {result.steps:,} steps" in repr(result) and "[1 1 1 1 1]" in repr(result)
@@ -204,6 +211,7 @@ def test_a_result_of_the_papers_rule_prints_and_plots():
     assert len(run(RIVER, max_steps=0).plot()) == 2
 
 
+@pytest.mark.slow
 def test_only_long_runs_show_progress(capsys, monkeypatch):
     monkeypatch.setattr(mdpnas.time, "monotonic", lambda: 0)
     run(RIVER, seed=0)

@@ -15,6 +15,7 @@ def test_planning_matches_the_reference_solutions(name):
     assert plan.gaps[plan.gaps > 0].min() == pytest.approx(entry["min_gap"], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_discounted_planning_agrees_with_quantecon():
     rng = np.random.default_rng(0)
     for _ in range(200):
@@ -28,6 +29,7 @@ def test_discounted_planning_agrees_with_quantecon():
         np.testing.assert_allclose(plan.variances, variances, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.5, 0.999999])
 def test_policy_iteration_ends_when_every_policy_ties(gamma):
     for seed in range(20):
@@ -64,6 +66,7 @@ def test_a_huge_penalty_elsewhere_hides_no_improvement():
     assert not mdpnas.run(mdp, rule="bernstein", max_steps=0).stopped  # and it is not called a tie
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"bernoulli": False}, {"reward_range": (1e9, 1e9 + 1)}])
 @pytest.mark.parametrize("n_states", [1, 2])
 def test_a_large_offset_of_the_rewards_makes_no_tie(n_states, options):

@@ -24,6 +24,7 @@ def defined_by(node):
     return [node.name] if isinstance(node, ast.FunctionDef | ast.ClassDef) else []
 
 
+@pytest.mark.slow
 def test_each_section_of_the_module_uses_only_those_above_it():
     sections = headings(r"# \d+\. ")
     home = {name: bisect(sections, node.lineno) for node in BODY for name in defined_by(node)}
@@ -39,6 +40,7 @@ def test_each_section_of_the_module_uses_only_those_above_it():
     assert later == set()
 
 
+@pytest.mark.slow
 def test_the_module_puts_the_paper_first_and_every_public_name_last():
     paper, beyond, interface = headings(r"# Part I+\. ")
     assert paper < inspect.getsourcelines(mdpnas._Learner)[1] < beyond <= 1300

@@ -11,6 +11,7 @@ def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_notebook_runs_at_a_reduced_size(path, monkeypatch, tmp_path):
     monkeypatch.setenv("MDPNAS_QUICK", "1")

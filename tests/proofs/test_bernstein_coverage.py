@@ -47,6 +47,7 @@ def test_the_shares_of_the_stakes_add_up_to_at_most_1():
     assert DUEL_SHARES[45].sum() == pytest.approx(SHARES[45], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bernstein_width_is_at_least_the_lemmas_and_nearly_equal_to_it():
     rng, informative = np.random.default_rng(0), 0
     for _ in range(80):
@@ -83,6 +84,7 @@ def exclusions(shrink):
             yield logsumexp(wealth, b=SHARES) >= level * (1 - 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shrink", "sound"), [(1, True), (0.99, False)])
 def test_the_mixture_rules_out_every_mean_beyond_the_width(shrink, sound):
     excluded = list(exclusions(shrink))
@@ -101,6 +103,7 @@ def chance_of_ever_failing(mean, level, shrink, horizon=800):
     return 1 - alive.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.05, 0.5, 0.9, 0.98])
 @pytest.mark.parametrize("level", [2, 6])
 def test_the_interval_covers_a_bernoulli_mean_at_all_times(mean, level):
@@ -108,6 +111,7 @@ def test_the_interval_covers_a_bernoulli_mean_at_all_times(mean, level):
     assert chance_of_ever_failing(mean, level, 0.6) > np.exp(-level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "law"),
     [
@@ -154,6 +158,7 @@ def duels(shrink):
             yield log_duel(*wealth).min() >= (level + 0.5) * (1 - 1e-3), 1 - bounds[0] / apart
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shrink", "sound"), [(1, True), (0.98, False)])
 def test_the_product_mixture_rules_out_every_pair_of_errors_beyond_the_duel(shrink, sound):
     excluded, savings = zip(*duels(shrink), strict=True)
@@ -162,6 +167,7 @@ def test_the_product_mixture_rules_out_every_pair_of_errors_beyond_the_duel(shri
     assert max(savings) > 0.15
 
 
+@pytest.mark.slow
 def test_the_product_of_two_martingales_stays_low_under_a_rule_that_chases_it():
     """Sample whichever of two fair coins looks the more biased, and follow the duel's mixture."""
     rng, level = np.random.default_rng(7), 2
@@ -199,6 +205,7 @@ def random_problem(rng, rarities):
     return P, chance, Q, {**settings, "reward_range": (low, high)}
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_thousand_mdps_cover_at_all_times():
     """Give the lemma the true V*, and count the pairs whose interval ever fails, on each side."""
     rng, level, strains = np.random.default_rng(5), 3, []
@@ -241,6 +248,7 @@ def tv_and_leak(proof):
     return [balls.least(by_row, visits.size).reshape(visits.shape) for by_row in rows]
 
 
+@pytest.mark.slow
 def test_the_bernstein_events_and_claims_hold_along_trajectories():
     """Check each event at several times, with a delta so large that they are strained."""
     rng, delta, runs = np.random.default_rng(3), 0.9, 80
@@ -300,6 +308,7 @@ def leak_bound(log, delta):
     return tv_and_leak(proof_of(result.agent))[1][0, 0]
 
 
+@pytest.mark.slow
 def test_the_leak_bound_covers_at_all_times():
     """State 0 leaks to three rare states. The bound is least just before each one appears."""
     rng, delta, runs, strains = np.random.default_rng(4), 0.9, 100, []
@@ -315,6 +324,7 @@ def test_the_leak_bound_covers_at_all_times():
     assert np.mean(np.array(strains) > 1) <= 0.12 * delta / 4 < np.mean(np.array(strains) > 0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("update_every", [1, 7, 1000])
 def test_a_state_is_seen_once_acted_in_or_entered_but_not_by_an_ending(update_every):
     stay = [(0, 0, 0.5, 0, False)] * 40

@@ -14,6 +14,8 @@ from martingales import SHARES, STAKES, log_duel
 
 import mdpnas
 
+pytestmark = pytest.mark.slow
+
 EPS = np.finfo(float).eps
 LINKS = "noise reach width values q advantage excess gap loss".split()
 

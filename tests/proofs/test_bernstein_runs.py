@@ -21,6 +21,7 @@ def loss(mdp, policy):
     return (policy_iteration(mdp).values - values).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BUDGETS)
 def test_the_bernstein_rule_finds_the_best_policy_within_its_budget_of_steps(name):
     results = [run(instance(name), rule="bernstein", seed=seed) for seed in range(10)]
@@ -30,11 +31,13 @@ def test_the_bernstein_rule_finds_the_best_policy_within_its_budget_of_steps(nam
         assert result.loss_bound == 0 and not len(result.undecided)
 
 
+@pytest.mark.slow
 def test_the_bernstein_rule_solves_a_long_river_swim():
     result = run(mdpnas.river_swim(20, 0.99, stochastic=True), rule="bernstein", seed=0)
     assert result.stopped and result.policy.all() and result.steps < 1e7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("navigation", ["D", "C"])
 def test_the_bernstein_rule_crosses_a_chain_that_random_actions_cannot(navigation):
     S = 30
@@ -80,6 +83,7 @@ def test_the_bernstein_rule_waits_for_a_rare_state():
     assert result.stopped and result.policy.tolist() == [0, 1] and not len(result.unseen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("navigation", ["D", "C", "uniform", "generative"])
 def test_the_bernstein_rule_handles_negative_rewards_and_unavailable_actions(navigation):
     """Negative rewards that depend on the next state, with some actions unavailable."""

@@ -35,6 +35,7 @@ def test_certify_takes_any_kind_of_column(convert):
     assert result.loss_bound == plain.loss_bound and (result.counts == plain.counts).all()
 
 
+@pytest.mark.slow
 def test_a_log_proves_what_the_same_observations_do():
     columns = *log(60_000), np.arange(60_000) % 50 == 0
     agent = Agent(6, 5, 0.7, epsilon=1e-6)  # one state is never seen
@@ -82,6 +83,7 @@ def test_an_empty_log_proves_nothing():
     assert not result.stopped and result.loss_bound == pytest.approx(1 / 0.3)
 
 
+@pytest.mark.slow
 def test_certify_handles_ten_million_rows():
     columns = log(10**7)
     result = certify(*columns, **SIZES)

@@ -19,6 +19,7 @@ def contains(bounds, values):
     return bool(np.all((bounds[0] <= values) & (values <= bounds[1])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.9, 0.999, 0.999999])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_return_range_just_short_of_an_endless_reward_is_refused(gamma, sign):
@@ -66,6 +67,7 @@ def test_the_bounds_of_a_logs_terminal_state_contain_0(sign, options):
     assert contains([end[..., 1, :] for end in result.q_bounds], 0)
 
 
+@pytest.mark.slow
 def test_the_bounds_of_a_models_terminal_state_contain_0():
     rows = [("a", 0, "a", 0.5, -1), ("a", 0, "end", 0.5, -1), ("a", 1, "end", 1, -2)]
     mdp = from_rows(rows, 0.9)
@@ -89,6 +91,7 @@ def test_rewards_far_from_0_cost_nothing_at_gamma_0():
         assert contains((low, high), 100.5) and (high - low < 1.2 * (plain.high - plain.low)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chance", [1e-3, 1e-5])
 def test_a_model_with_a_slow_exit_gets_a_finite_lower_bound(chance):
     rows = [(0, a, 0, 1 - chance, -1 - a) for a in (0, 1)]
@@ -108,6 +111,7 @@ def test_a_log_with_a_slow_exit_gets_a_finite_lower_bound():
         assert -2000 < low[0] <= -1000 <= high[0] < -500
 
 
+@pytest.mark.slow
 def test_a_cheap_wait_does_not_keep_the_upper_bound_high():
     rows = [(0, "wait", 0, 1, -0.001), (0, "go", 1, 0.5, 1000), (0, "go", 1, 0.5, 0)]
     result = run(from_rows(rows, 1), return_range=(-np.inf, 1000), epsilon=5, **BERNSTEIN)
@@ -148,6 +152,7 @@ def test_an_exact_start_with_unlisted_states_says_why_it_never_stops():
             agent.observe(0, action, action, 0, True)
 
 
+@pytest.mark.slow
 def test_an_agent_whose_epsilon_becomes_0_says_why_it_never_stops():
     agent = Agent(gamma=0.5, objective="start", n_actions=2, epsilon=0.1)
     rows = [(0, action, action, 0, True) for action in (0, 1) * 25]
@@ -176,6 +181,7 @@ def swept(P, R, gamma, weights=None):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [1e-6, 0.01, 0.5])
 def test_sparse_solves_are_exact(jump):
     P, R = ring(2500, jump)
@@ -186,6 +192,7 @@ def test_sparse_solves_are_exact(jump):
         assert_allclose(evaluate_policy(mdp, policy), swept(P, R, 0.99, policy), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("jump", "gamma"), [(0.01, 0.99), (0.001, 0.999), (0.06, 0.9999)])
 def test_a_large_ring_is_solved_without_filling_in(jump, gamma, monkeypatch):
     factorise = linalg.splu

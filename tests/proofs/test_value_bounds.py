@@ -92,6 +92,7 @@ def test_a_bandits_shares_of_delta_follow_from_what_was_declared_alone(settings,
     assert sum(expected) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_states_named_as_they_appear_always_leave_a_spare_row_that_may_be_worth_anything():
     """Only the chance of a state never seen keeps the upper bound above 0."""
     agent = Agent(n_actions=1, gamma=0.9, episodic=False, return_range=(0, 10))
@@ -176,6 +177,7 @@ def shapes_of_counts(n):
         yield [n - 7 * (n // 10) - int(n**0.5), n // 2, 2 * (n // 10), int(n**0.5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 3, 10, 100, 10**4, 10**6, 10**9, 10**12, 10**15])
 def test_a_kl_ball_matches_its_formula_and_is_nearly_the_smallest(n):
     """Written literally in floats, the radius at 1e15 is a third of its value."""
@@ -215,6 +217,7 @@ def test_the_mixture_is_a_martingale_as_the_tests_compute_it():
     assert np.exp(chances + log_mixture(counts, p)).sum() == pytest.approx(1, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_every_law_that_the_mixture_allows_is_in_the_kl_ball():
     """Go from the empirical law towards others, to the very edge of the event."""
     rng, strains = np.random.default_rng(1), []
@@ -283,6 +286,7 @@ def random_dual(rng):
     return q / q.sum(), worth, worth.max() + rng.choice([0, 0.01, 10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 10, 1e3, 1e6, 1e9, 1e12, 1e15])
 def test_the_kl_dual_is_never_below_the_exact_one_and_barely_above(n):
     rng = np.random.default_rng(int(n))
@@ -448,6 +452,7 @@ def test_value_bounds_stay_precise_at_1e15_samples(gamma, episodic):
     assert (result.stopped, result.loss_bound) == (True, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["observe", "certify"])
 def test_a_restart_in_the_previous_next_state_counts_as_a_start(through):
     """Each episode is cut in state 0. Half begin there, and those are worth 0, the others 1."""
@@ -532,6 +537,7 @@ def test_the_row_that_closes_an_episode_is_not_a_start(flags):
 # ======================================================================================
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rewards", ["two", "real"])
 @pytest.mark.parametrize(
     "declared",

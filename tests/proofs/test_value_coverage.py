@@ -15,6 +15,8 @@ from martingales import SHARES, log_duel, log_martingales, log_mixture
 
 import mdpnas
 
+pytestmark = pytest.mark.slow
+
 DELTA = 0.9
 BANDIT = [0.03, 0.07, 0.8]  # the shares of the three Bernstein events at gamma = 0
 EPISODES = {"episodic": True}

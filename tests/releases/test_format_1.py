@@ -174,6 +174,7 @@ def test_a_format_1_agent_goes_on_to_a_correct_stop(name, tmp_path):
     assert again.result().stopped and report(again) == report(agent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_format_1_agent_survives_another_save(name, tmp_path):
     agent = Agent.load(path_of(name))

@@ -80,6 +80,7 @@ def fixture(name):
     return FIXTURES / f"agent_v2_{name}.npz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 7, STEPS])
 @pytest.mark.parametrize("name", KINDS)
 def test_a_format_2_agent_goes_on_exactly(name, steps, tmp_path):
@@ -100,6 +101,7 @@ def test_a_format_2_agent_goes_on_exactly(name, steps, tmp_path):
     np.testing.assert_equal(contents(tmp_path / "loaded.npz"), contents(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"horizon": 3}, {"objective": "start"}])
 def test_a_loaded_simulation_of_a_named_model_goes_on_exactly(options, tmp_path):
     R = [[0, 0.1], [0.5, 0.2], [0, 1]]
@@ -127,6 +129,7 @@ def test_a_name_that_cannot_be_saved_is_named(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pooled", "growing"])
 def test_a_format_2_agent_loads_with_nothing_lost(name):
     saved, agent, twin = contents(fixture(name)), Agent.load(fixture(name)), fresh(name)
@@ -199,6 +202,7 @@ def test_a_format_2_file_with_wrong_contents_is_refused(member, change, tmp_path
         Agent.load(tmp_path / "agent.npz")
 
 
+@pytest.mark.slow
 def test_a_format_2_file_with_a_missing_array_is_refused(tmp_path):
     saved = contents(fixture("pooled"))
     for member in saved:
@@ -207,10 +211,12 @@ def test_a_format_2_file_with_a_missing_array_is_refused(tmp_path):
             Agent.load(tmp_path / "agent.npz")
 
 
+@pytest.mark.slow
 def test_a_damaged_format_2_file_never_loads_as_something_else(tmp_path):
     assert_damage_is_refused(fixture("pooled"), tmp_path / "agent.npz", stride=53, bits=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compression", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
 def test_a_flipped_bit_in_the_header_of_a_large_saved_array_loses_no_sample(compression, tmp_path):
     agent, path = Agent(1, 2, 0.5, update_every=10**6), tmp_path / "agent.npz"

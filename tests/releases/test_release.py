@@ -217,6 +217,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "options", "effects"),
     OPTIONS,
@@ -240,6 +241,7 @@ def test_a_live_run_assumes_neither_discount_nor_rewards(given):
         mdpnas.run(Corridor(), rule="bernstein", max_steps=50, **given)
 
 
+@pytest.mark.slow
 def test_run_many_takes_max_steps_and_engine():
     for engine in ("auto", "step", "leap"):
         has(by_run_many(engine=engine, max_steps=70), steps=70, stopped=False)
@@ -334,6 +336,7 @@ def test_an_allocation_keeps_the_attributes_of_0_1(generative):
     typed(allocation, weights=("f", S, A), policy=("f", S, A), value=float, gap=float)
 
 
+@pytest.mark.slow
 def test_a_lower_bound_keeps_the_attributes_of_0_1():
     bound = mdpnas.lower_bound(MDP([[[1], [1], [1]]], [[0.2, 0.8, 0.4]], 0.5))
     assert isinstance(bound, mdpnas.LowerBound)
@@ -362,6 +365,7 @@ def by_stopping():
     return mdpnas.resume(by_run(rule="bernstein", seed=0).agent, RIVER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [*DEFAULTS, by_stopping])
 def test_a_result_keeps_the_attributes_of_0_1(call):
     result = call()
@@ -381,6 +385,7 @@ def test_a_result_keeps_the_attributes_of_0_1(call):
     typed(history, t=("i", n), statistic=("f", n), threshold=("f", n), frequencies=("f", n, S, A))
 
 
+@pytest.mark.slow
 def test_a_result_plots_as_in_0_1():
     import matplotlib.pyplot as plt
 
@@ -414,10 +419,12 @@ def agrees(shell, arguments, mdp, **options):
     return status
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_defaults_of_0_1(shell):
     assert agrees(shell, [], mdpnas.river_swim()) == 0
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_flags_of_0_1(shell):
     flags = "--delta 0.02 --rule bernstein --epsilon 0.3 --navigation C --engine step".split()
     options = {"delta": 0.02, "rule": "bernstein", "epsilon": 0.3, "navigation": "C"}
@@ -425,6 +432,7 @@ def test_the_command_keeps_the_flags_of_0_1(shell):
     assert agrees(shell, ["random_146", *flags], mdp, engine="step", **options) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "navigation", "engine"),
     [("river_swim", "generative", "auto"), ("river_swim_stochastic", "uniform", "leap")],
@@ -436,6 +444,7 @@ def test_the_command_reports_running_out_of_steps_as_in_0_1(shell, name, navigat
     assert agrees(shell, [*flags, "--max-steps", "1e3"], mdp, **options) == 1
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_file_as_in_0_1(shell, tmp_path):
     model = {"P": RIVER.P, "R": 3 * RIVER.R, "gamma": 0.8, "bernoulli": False, "start": 1}
     model |= {"reward_range": (-1, 4), "terminated": [0, 0, 0, 0.5]}
@@ -444,6 +453,7 @@ def test_the_command_reads_a_file_as_in_0_1(shell, tmp_path):
     assert agrees(shell, flags, MDP(**model), rule="bernstein", max_steps=100) == 1
 
 
+@pytest.mark.slow
 def test_the_command_prints_text_and_is_unseeded_by_default(shell):
     status, out, _ = shell("--max-steps", 0)
     assert status == 1 and out.startswith("Not stopped after 0 steps")
@@ -451,18 +461,21 @@ def test_the_command_prints_text_and_is_unseeded_by_default(shell):
     assert json.loads(shell(*flags)[1])["visits"] != json.loads(shell(*flags)[1])["visits"]
 
 
+@pytest.mark.slow
 def test_the_commands_help_lists_the_flags_of_0_1(shell):
     status, out, _ = shell("--help")
     flags = "--delta --rule --epsilon --navigation --engine --seed --max-steps --json".split()
     assert status == 0 and all(flag in out for flag in flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", ["no_such_model", "--delta 2", "--rule other", "--no-such-flag"])
 def test_the_command_refuses_bad_input_as_in_0_1(shell, line):
     status, out, err = shell(*line.split())
     assert (status, out) == (2, "") and "error" in err
 
 
+@pytest.mark.slow
 def test_the_command_exits_on_an_interruption_as_in_0_1(shell, monkeypatch):
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt

@@ -181,6 +181,7 @@ def test_a_plan_with_a_horizon_keeps_the_attributes_of_0_2():
     assert_allclose(mdpnas.evaluate_policy(market(horizon=H), plan.policy), plan.values)
 
 
+@pytest.mark.slow
 def test_a_policy_may_take_every_form_of_0_2():
     import pandas as pd
 
@@ -225,6 +226,7 @@ def by_certify(**options):
     return mdpnas.certify([0, 1], [1, 0], [0, 1], [1, 0], gamma=0.8, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [by_run, by_run_live, by_run_many, by_agent, by_certify])
 def test_the_goal_of_a_run_is_set_as_in_0_2(call):
     has(call().agent, objective="all", horizon=None, return_range=None)
@@ -248,6 +250,7 @@ def test_an_agent_with_names_works_as_in_0_2():
         typed(result, start_bounds=Interval)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [None, H])
 @pytest.mark.parametrize("max_steps", [10, None])
 def test_a_result_keeps_the_attributes_of_0_2(horizon, max_steps):
@@ -285,6 +288,7 @@ def test_a_result_reports_what_it_cannot_bound_as_in_0_2():
     assert result.q_bounds.low[0, 0] == result.q_bounds.high[0, 0] == -np.inf
 
 
+@pytest.mark.slow
 def test_a_results_plot_keeps_the_third_panel_of_0_2():
     import matplotlib.pyplot as plt
 
@@ -329,6 +333,7 @@ def test_certify_reads_vector_environments(mode, steps):
 # Command line
 
 
+@pytest.mark.slow
 def test_the_command_keeps_the_flags_arrays_and_json_keys_of_0_2(shell, tmp_path):
     model = {"P": RIVER.P, "R": RIVER.R, "gamma": 0.8, "states": STATES, "actions": ACTIONS}
     model |= {"terminated": [0, 0, 1], "terminal_rewards": "ignored", "start": "high"}
@@ -353,6 +358,7 @@ def test_the_command_keeps_the_flags_arrays_and_json_keys_of_0_2(shell, tmp_path
     assert np.shape(printed["value_bounds"]) == (2, H, 5)
 
 
+@pytest.mark.slow
 def test_the_command_prints_infinity_as_null(shell, tmp_path):
     P, R = [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]], [[-1, -3], [0, 0]]
     np.savez(path := tmp_path / "m.npz", P=P, R=R, gamma=1, bernoulli=False, terminated=[0, 1])
@@ -361,6 +367,7 @@ def test_the_command_prints_infinity_as_null(shell, tmp_path):
     assert printed["loss_bound"] is None and printed["value_bounds"][0][0] is None
 
 
+@pytest.mark.slow
 def test_the_commands_help_lists_the_flags_of_0_2(shell):
     status, out, _ = shell("--help")
     assert status == 0 and all(

@@ -138,6 +138,7 @@ def test_an_agent_saved_by_0_2_loads_with_nothing_lost(name):
     check_true(agent.result(), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_an_agent_saved_by_0_2_goes_on_and_is_saved_again(name, tmp_path):
     agent, path = Agent.load(path_of(name)), tmp_path / "agent.npz"

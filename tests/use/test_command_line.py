@@ -25,6 +25,7 @@ def main(monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_the_command_runs_with_python_dash_m():
     done = subprocess.run(
         [sys.executable, "-m", "mdpnas"], cwd=ROOT, capture_output=True, text=True

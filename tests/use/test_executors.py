@@ -75,12 +75,14 @@ def executor(request):
     return request.getfixturevalue(request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_one_seed_gives_one_result_on_any_executor(executor, case):
     simulate, options = CASES[case]
     assert same(learn(simulate, executor, **options), learn(simulate, **options))
 
 
+@pytest.mark.slow
 def test_an_executor_serves_both_a_whole_run_and_a_resumed_one(executor):
     first, second = (learn(queue, x, update_every=None, max_steps=99) for x in (executor, None))
     result = mdpnas.resume(second.agent, queue, executor=executor, max_steps=10**5, progress=False)
@@ -100,6 +102,7 @@ class Backwards(Executor):
         return results[::-1]
 
 
+@pytest.mark.slow
 def test_the_order_of_work_is_immaterial_and_workers_return_counts():
     executor, options = Backwards(), {"update_every": 10**6, "max_steps": 10**6, "vectorized": True}
     assert same(learn(queues, executor, **options), learn(queues, **options))
@@ -164,6 +167,7 @@ def cluster(tmp_path):
         yield client
 
 
+@pytest.mark.slow
 def test_a_run_on_dask_survives_a_worker_killed_in_a_batch(cluster):
     executor = cluster.get_executor()
     assert same(learn(queues, executor, vectorized=True), learn(queues, vectorized=True))

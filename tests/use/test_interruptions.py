@@ -11,6 +11,8 @@ from support import ROOT, same
 import mdpnas
 from mdpnas import resume, run, run_many
 
+pytestmark = pytest.mark.slow
+
 RIVER = mdpnas.river_swim()
 OPTIONS = {"rule": "bernstein", "seed": 0}
 

@@ -44,12 +44,14 @@ def assert_solved(result):
     assert (low <= BEST.values).all() and (BEST.values <= high).all()
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 def test_custom_navigation_solves_a_model(engine, rule):
     assert_solved(learn(MDP, least_tried, engine=engine, rule=rule))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 def test_custom_navigation_solves_a_simulator(rule):
     assert_solved(learn(simulate, least_tried_pair, rule=rule))
@@ -65,6 +67,7 @@ def test_a_model_is_played_as_custom_navigation_says(engine, table):
     assert np.array_equal(result.visits == 0, np.equal(table, 0))
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize("rule", ["paper", "bernstein"])
 @pytest.mark.parametrize("table", [[1, 0], [0, 1]])
@@ -85,6 +88,7 @@ def test_custom_navigation_may_fall_into_either_of_two_traps(engine):
     assert sorted(visits[:, 0]) == [0, 1, 10**6 - 1]
 
 
+@pytest.mark.slow
 @each_engine
 @pytest.mark.parametrize("options", [{}, {"horizon": 4}])
 def test_custom_navigation_handles_episodes_and_terminal_states(engine, options):
@@ -95,22 +99,26 @@ def test_custom_navigation_handles_episodes_and_terminal_states(engine, options)
     assert result.stopped and (low <= values).all() and (values <= high).all()
 
 
+@pytest.mark.slow
 def test_a_simulator_is_sampled_as_custom_navigation_says():
     table = np.array([[0.5, 0], [0.1, 0.4]])
     result = learn(simulate, lambda result: table, episodic=False, max_steps=10**4)
     assert np.allclose(result.visits / 10**4, table, atol=0.02) and not result.visits[0, 1]
 
 
+@pytest.mark.slow
 def test_custom_navigation_handles_a_simulator_with_unlisted_states():
     assert_solved(learn(simulate, least_tried_pair, states=None, start=0))
 
 
+@pytest.mark.slow
 def test_custom_navigation_solves_a_live_environment():
     env = gymnasium.make("FrozenLake-v1", desc=["SF", "HG"])
     result = learn(env, least_tried, gamma=0.5, reward_range=(0, 1), epsilon=0.3, max_steps=10**5)
     assert result.stopped and true_loss(env, 0.5, result) <= result.loss_bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [{"n_states": 2}, {}])
 def test_custom_navigation_works_in_an_agent(sizes):
     agent = mdpnas.Agent(**sizes, n_actions=2, gamma=0.5, navigation=least_tried, seed=0)
@@ -128,6 +136,7 @@ def test_an_agent_adds_no_random_actions_to_custom_navigation():
     assert {(state, agent.act(state)) for state in [0, 1] * 200} == {(0, 1), (1, 2)}
 
 
+@pytest.mark.slow
 def test_custom_navigation_works_in_run_many():
     options = {"rule": "bernstein", "seed": 0, "max_steps": 10**6, "progress": False}
     with ThreadPoolExecutor(2) as threads:
@@ -147,6 +156,7 @@ def test_custom_navigation_is_called_once_a_block_with_every_sample(problem, rul
     assert all(x.visits.sum() == x.steps for x in seen)
 
 
+@pytest.mark.slow
 def test_custom_navigation_cannot_spoil_the_samples():
     def scribbling(result):
         table = least_tried(result)
@@ -205,6 +215,7 @@ def test_custom_navigation_with_the_wrong_kind_of_sum_is_refused(problem, rule):
         learn(problem, rule, max_steps=100)
 
 
+@pytest.mark.slow
 def test_custom_navigation_may_not_play_unavailable_actions():
     mask = np.array([[True, True], [False, True]])
     mdp = mdpnas.MDP(P, R, 0.5, available=mask)
@@ -231,6 +242,7 @@ def test_an_exception_in_custom_navigation_loses_no_samples(kind):
     assert_solved(mdpnas.resume(agent, MDP, max_steps=10**6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("problem", "rule"), [(MDP, least_tried), (simulate, least_tried_pair)])
 def test_an_agent_with_custom_navigation_goes_on_after_saving(problem, rule, tmp_path):
     early = learn(problem, rule, max_steps=90)
@@ -244,6 +256,7 @@ def test_an_agent_with_custom_navigation_goes_on_after_saving(problem, rule, tmp
     assert seen[0] == 90 and len(seen) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "table"), [(MDP, [[1, 0], [1, 0]]), (simulate, [[0.5, 0], [0.5, 0]])]
 )

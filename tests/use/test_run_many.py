@@ -21,6 +21,7 @@ def all_same(first, second):
     return all(same(*pair) for pair in zip(first, second, strict=True))
 
 
+@pytest.mark.slow
 def test_run_many_gives_the_same_results_on_any_executor():
     results = run_many(MDP, 5, seed=0, rule="bernstein")
     with ThreadPoolExecutor(3) as threads:
@@ -46,6 +47,7 @@ def cluster(tmp_path):
         yield client
 
 
+@pytest.mark.slow
 def test_run_many_on_dask_survives_a_copied_module_and_a_killed_worker(cluster, tmp_path):
     expected, executor = run_many(MDP, 40, seed=0), cluster.get_executor()
     assert all_same(expected[:4], run_many(MDP, 4, seed=0, executor=executor))
@@ -111,6 +113,7 @@ def session(*arguments):
                 os.killpg(child.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_ctrl_c_or_a_killed_worker_hands_back_the_finished_runs(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     with session(tmp_path / "script.py") as child:
@@ -120,6 +123,7 @@ def test_ctrl_c_or_a_killed_worker_hands_back_the_finished_runs(tmp_path):
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["starting", "running"])
 def test_workers_end_with_a_killed_parent(moment):
     code = f"""
@@ -142,6 +146,7 @@ die()
         assert child.communicate(timeout=120)[0] == "2\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
 def test_run_many_gives_the_same_results_under_any_backend_of_joblib(backend):
     with ThreadPoolExecutor(1) as thread:
@@ -150,12 +155,14 @@ def test_run_many_gives_the_same_results_under_any_backend_of_joblib(backend):
         assert all_same(expected, run_many(MDP, 2, seed=0))
 
 
+@pytest.mark.slow
 def test_run_many_gives_the_same_results_without_joblib(monkeypatch):
     expected = run_many(MDP, 3, seed=0, rule="bernstein")
     monkeypatch.setitem(sys.modules, "joblib", None)
     assert all_same(expected, run_many(MDP, 3, seed=0, rule="bernstein"))
 
 
+@pytest.mark.slow
 def test_joblib_is_imported_on_first_use():
     code = "import sys, mdpnas; assert 'joblib' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

@@ -26,6 +26,7 @@ def fresh(**options):
     return Agent(3, 2, 0.6, reward_range=(-1, 2), states=[5, 6], first_state=5, seed=0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [0, 10, 430])
 @pytest.mark.parametrize(
     "options", [{}, {"navigation": "C", "epsilon": 0.1}, {"rule": "paper", "update_every": 37}]
@@ -46,6 +47,7 @@ def test_a_reloaded_simulation_goes_on_exactly(tmp_path):
     assert same(mdpnas.resume(Agent.load(tmp_path / "agent.npz"), mdp), mdpnas.resume(agent, mdp))
 
 
+@pytest.mark.slow
 def test_the_first_saved_fixture_loads_with_nothing_lost():
     agent = Agent.load(FIXTURE)
     result = agent.result()
@@ -87,6 +89,7 @@ def test_a_format_1_file_with_wrong_contents_is_refused(tmp_path, change):
         Agent.load(rewritten(tmp_path / "a.npz", **change))
 
 
+@pytest.mark.slow
 def test_a_damaged_format_1_file_never_loads_as_something_else(tmp_path):
     assert_damage_is_refused(FIXTURE, tmp_path / "a.npz", stride=29, bits=0x55)
 

@@ -36,6 +36,7 @@ def assert_covers(bounds, truth):
     assert (bounds.low <= truth + 1e-9).all() and (truth - 1e-9 <= bounds.high).all()
 
 
+@pytest.mark.slow
 def test_icu_sepsis_is_loaded_solved_and_sampled():
     pytest.importorskip("icu_sepsis")
     dynamics = gymnasium.make("Sepsis/ICU-Sepsis-v2").unwrapped.dynamics
@@ -60,6 +61,7 @@ def test_icu_sepsis_is_loaded_solved_and_sampled():
     assert_covers(result.evaluate(), evaluate_policy(mdp, result.policy))
 
 
+@pytest.mark.slow
 def test_a_sparse_forest_stays_sparse():
     layers, R = mdptoolbox.example.forest(5000, is_sparse=True)
     P = sparse.vstack(layers, "csr")[np.arange(10_000).reshape(2, -1).T.ravel()]
@@ -77,6 +79,7 @@ def test_a_sparse_forest_stays_sparse():
     assert_covers(result.evaluate(), evaluate_policy(mdp, result.policy))
 
 
+@pytest.mark.slow
 def test_a_dense_run_holds_few_copies_of_the_outcomes():
     options = {"update_every": 10**13, "seed": 0, "progress": False}
     run(random_mdp(seed=2), **options)  # so that nothing is compiled below
@@ -103,6 +106,7 @@ class Ring(gymnasium.Env):
         return self.state, action, False, False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [{"n_states": LIMIT, "n_actions": 2}, {}], ids=str)
 def test_a_log_works_at_the_limit_on_states(sizes):
     busy = np.arange(10_000) // 2 % 5
@@ -115,6 +119,7 @@ def test_a_log_works_at_the_limit_on_states(sizes):
     assert (result.value_bounds.low[:5] > 1.8).all()
 
 
+@pytest.mark.slow
 def test_an_agent_works_at_the_limit_on_states(tmp_path):
     agent, state = Agent(LIMIT, 2, 0.5, seed=0), LIMIT - 1
     for _ in range(2000):
@@ -125,6 +130,7 @@ def test_an_agent_works_at_the_limit_on_states(tmp_path):
     assert result.action(state) == 1 and 1.8 < result.value_bounds.low[state] <= 2
 
 
+@pytest.mark.slow
 def test_a_live_run_works_at_the_limit_on_states():
     result = run(Ring(LIMIT), gamma=0.5, reward_range=(0, 1), rule="bernstein", max_steps=1000)
     assert result.visits.sum(1)[np.arange(-5, 995)].tolist() == [1] * 1000

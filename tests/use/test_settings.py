@@ -105,6 +105,7 @@ def test_a_result_keeps_the_settings_that_it_was_proven_under():
     assert repr(result) == text and result._repr_html_() == page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "name", "value"),
     [
@@ -139,6 +140,7 @@ def closed_names(thing):
     return sorted(names - methods - ASSIGNABLE[type(thing)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "route", [lambda x: x, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )

@@ -25,6 +25,7 @@ SLOW = MDP([[[0.5, 0.5]] * 2] * 2, [[0.5, 0.52], [0.2, 0.8]], 0.999)
 CASES = {"slow": (SLOW, 10, 20), "grid": (grid(8), 5, 1), "rare": (RARE, 0, 10)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_steering_is_not_much_worse_than_random_actions(name):
     mdp, epsilon, n_seeds = CASES[name]
@@ -61,6 +62,7 @@ def test_random_actions_leave_the_far_states_most_in_need_of_data():
     assert set(result.needs_data[:3, 0]) <= {6, 9, 10, 13, 14}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gamma", "horizon", "most"), [(0.95, None, 4.9e5), (0.99, None, 2.2e6), (1, 100, 4.3e6)]
 )
@@ -70,6 +72,7 @@ def test_steering_reaches_a_small_loss_at_frozen_lakes_start_in_few_steps(gamma,
     assert run(lake, rule="bernstein", max_steps=most, **options).stopped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "free", "ranged"),
     [(10**5, 0.57, 0.27), (3 * 10**5, 0.15, 0.14), (10**6, 0.042, 0.042)],

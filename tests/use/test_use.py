@@ -29,6 +29,7 @@ def python(code, cwd, **environment):
     return shell(sys.executable, "-c", code, cwd=cwd, **environment)
 
 
+@pytest.mark.slow
 def test_the_module_works_copied_alone_and_renamed(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "best_policy.py")
     code = """
@@ -41,6 +42,7 @@ print([r.policy.tolist() for r in m.run_many(m.river_swim(), 2, seed=0)])
     assert python(code, tmp_path).strip() == str([[1] * 5] * 2)
 
 
+@pytest.mark.slow
 def test_one_cached_copy_of_the_module_works_under_two_names(tmp_path):
     (package := tmp_path / "package").mkdir()
     (package / "__init__.py").touch()
@@ -50,6 +52,7 @@ def test_one_cached_copy_of_the_module_works_under_two_names(tmp_path):
     assert list(package.glob("__pycache__/*.nbi"))
 
 
+@pytest.mark.slow
 def test_the_module_works_with_nowhere_to_write_its_cache(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
     (blocked := tmp_path / "__pycache__").touch()  # root ignores permissions, but not a file
@@ -61,6 +64,7 @@ def test_the_module_works_with_nowhere_to_write_its_cache(tmp_path):
         tmp_path.chmod(0o755)
 
 
+@pytest.mark.slow
 def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
     code, own = f"import m; {CHECK.format('m')}", {"NUMBA_CACHE_DIR": ""}
@@ -72,6 +76,7 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
     assert "m.py" in python(code, tmp_path, **own) and index.read_bytes()
 
 
+@pytest.mark.slow
 def test_the_module_works_loaded_by_its_path_alone(tmp_path):
     code = f"""
 import importlib.util
@@ -83,12 +88,14 @@ spec.loader.exec_module(m)
     assert python(code, tmp_path).strip() == str(ROOT / "mdpnas.py")
 
 
+@pytest.mark.slow
 def test_the_module_works_executed_as_text(tmp_path):
     script = f"exec(open({str(ROOT / 'mdpnas.py')!r}).read()); print(phi(1) > 0)"
     (tmp_path / "script.py").write_text(script)
     assert shell(sys.executable, "script.py", cwd=tmp_path) == "True\n"
 
 
+@pytest.mark.slow
 def test_the_module_works_pasted_into_a_notebook_cell(tmp_path):
     sources = (ROOT / "mdpnas.py").read_text(), "run_many(river_swim(), 2, progress=False)[0]"
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(s) for s in sources])
@@ -97,6 +104,7 @@ def test_the_module_works_pasted_into_a_notebook_cell(tmp_path):
     assert "[1 1 1 1 1]" in notebook.cells[1].outputs[-1].data["text/plain"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_package_installs_and_runs_outside_the_checkout(tmp_path, source):
     (project := tmp_path / "project").mkdir()
@@ -126,6 +134,7 @@ def test_the_conda_environment_agrees_with_pyproject():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["run(mdp, engine='step')", "run_many(mdp, 4, engine='step')"])
 def test_ctrl_c_ends_a_run_of_many_minutes(call):
     code = f"""
