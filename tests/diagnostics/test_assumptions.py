@@ -211,6 +211,7 @@ def test_the_first_violation_gives_the_remedy(case, remedy):
     assert remedy in flagged(certify_case, case).violations[0]
 
 
+@pytest.mark.slow
 def test_the_previous_reward_is_not_blamed_where_all_rewards_are_equal():
     for sentence in flagged(certify_case, "coarse state").violations:
         assert "previous reward" not in sentence

@@ -103,6 +103,7 @@ def test_the_recommended_policy_loses_on_average_at_most_twice_what_its_better_r
     assert own <= 2 * rival
 
 
+@pytest.mark.slow
 def test_the_recommended_policy_is_close_to_its_better_rival_in_nine_cases_of_ten():
     own, rival = np.transpose([losses(*case) for case in FAMILY])
     # Where a rival loses next to nothing, a ratio is noise.

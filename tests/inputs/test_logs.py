@@ -149,6 +149,7 @@ def test_each_autoreset_mode_gives_the_true_policy(mode, form, following, told):
     assert_rooms(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_log_flattened_by_time_is_followed_by_its_next_states(mode):
     log = vector_log("rooms", mode, n_steps=3300)

@@ -25,7 +25,9 @@ NAMES = {
     "tuples": ([(0, 5), (1, 4), (2, 3)], [(0, 7), (1, 7)]),
 }
 FORMS = "plain", "compiled", "vectorized"
-each_form = pytest.mark.parametrize("form", FORMS)
+each_form = pytest.mark.parametrize(
+    "form", [pytest.param(x, marks=[pytest.mark.slow] * (x == "compiled")) for x in FORMS]
+)
 
 
 def ladder(s, a, rng):

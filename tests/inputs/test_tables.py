@@ -181,6 +181,7 @@ class Cells(gymnasium.ObservationWrapper):
         return divmod(int(observation), 4)
 
 
+@pytest.mark.slow
 def test_a_wrappers_table_may_have_its_own_states():
     env = gymnasium.make("FrozenLake-v1")
     plan = policy_iteration(MDP.from_gymnasium(Cells(env), 0.9))

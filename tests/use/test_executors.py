@@ -126,6 +126,7 @@ def test_a_block_of_samples_with_a_lost_batch_is_not_counted():
     assert caught.value.agent.steps == 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [(9, 0), (0, 9), KeyError, KeyboardInterrupt], ids=str)
 def test_a_simulators_fault_is_the_same_on_any_executor(executor, fault):
     errors = []
