@@ -68,6 +68,7 @@ import time
 import unicodedata
 import warnings
 import zipfile
+import zlib
 from bisect import bisect_right
 from collections import Counter, deque
 from collections.abc import (
@@ -194,7 +195,7 @@ def _helper(function: _Callable) -> _Callable:
 #   - stops, if its visits are enough to pass the thresholds (sections 6 and 7);
 #   - or finds the best allocation that a trajectory can follow, and steers by it (5 and 8).
 #
-# For the algorithm without its numerics, read `_Learner`, `_paper_test` and `_upper_bound`.
+# For the algorithm without its numerics, read `_Learner`, `_PaperTest` and `_upper_bound`.
 
 
 # ======================================================================================
@@ -259,11 +260,6 @@ def _policy_iteration(
 ) -> _Solution:
     """Run policy iteration at gamma < 1, from `policy` if given."""
     dense = isinstance(P, np.ndarray)
-    if dense and len(R) <= (24 if policy is None else 64):  # calls would cost more than arithmetic
-        policy = R.argmax(1) if policy is None else policy.copy()
-        solution = _Solution(policy, np.empty(len(R)), np.empty(R.shape))
-        _policy_iteration_small(P, R, gamma, *solution, np.empty((len(R), len(R) + 2)))
-        return solution
     firsts = np.arange(0, R.size, R.shape[1])
     q, best = R, np.array(-np.inf)
     for attempt in itertools.count():
@@ -287,44 +283,6 @@ def _policy_iteration(
             break
         policy, best = None, np.maximum(best, values)
     return _Solution(cast(_Array, policy), values, q)
-
-
-@_kernel
-def _policy_iteration_small(
-    P: _Array, R: _Array, gamma: float, policy: _Array, values: _Array, q: _Array, work: _Array
-) -> None:
-    """Do the same in place. Each row of `work` holds an equation, then a best value."""
-    S, A = R.shape
-    for s in range(S):
-        work[s, S + 1] = -math.inf
-    while True:
-        for s in range(S):  # the system is diagonally dominant, so elimination needs no pivoting
-            for x in range(S):
-                work[s, x] = (s == x) - gamma * P[s * A + policy[s], x]
-            work[s, S] = R[s, policy[s]]
-            for above in range(s):
-                factor = work[s, above] / work[above, above]
-                for x in range(above + 1, S + 1):
-                    work[s, x] -= factor * work[above, x]
-        grew = False
-        for s in range(S - 1, -1, -1):
-            for x in range(s + 1, S):
-                work[s, S] -= work[s, x] * values[x]
-            values[s] = work[s, S] / work[s, s]
-            if values[s] - _ROUNDING * abs(values[s]) > work[s, S + 1]:
-                grew, work[s, S + 1] = True, values[s]
-        changed = False
-        for s in range(S):
-            for a in range(A):
-                onward = 0.0
-                for x in range(S):
-                    onward += P[s * A + a, x] * values[x]
-                q[s, a] = R[s, a] + gamma * onward
-            for a in range(A):
-                if grew and q[s, a] > q[s, policy[s]]:
-                    changed, policy[s] = True, a
-        if not changed:
-            return
 
 
 @_kernel
@@ -448,14 +406,10 @@ def _moves_from(graph: _Matrix, sources: _Array) -> _Array:
 
 def _cut_off(graph: _Matrix, size: int) -> tuple[int, int] | None:
     """Find two of the first `size` nodes such that no path leads from the first to the second."""
+    if size <= 50:  # each update of a small model asks this, and a power is quicker than SciPy
+        graph = np.linalg.matrix_power(_dense(graph) + np.eye(graph.shape[0]) > 0, size)
     if isinstance(graph, np.ndarray) and graph.all():
         return None
-    if isinstance(graph, np.ndarray) and size <= 100:  # the closure is quicker than SciPy's checks
-        closure = (graph + np.eye(len(graph)) > 0).astype(np.float32)
-        for _ in range(size.bit_length()):
-            closure = np.minimum(closure @ closure, 1)
-        if closure[:size, :size].all():
-            return None
     first = np.arange(graph.shape[0]) == 0
     if np.isinf(behind := _moves_from(graph.T, first)[:size]).any():
         return int(behind.argmax()), 0
@@ -470,8 +424,13 @@ def _cut_off(graph: _Matrix, size: int) -> tuple[int, int] | None:
 # fields, and the pooling of rewards, serve Part II.
 
 
-class _Interval(NamedTuple):
-    """Two ends: numbers, or arrays of them."""
+class Interval(NamedTuple):
+    """A lower and an upper bound.
+
+    Attributes
+    ----------
+    low, high : ndarray or float
+    """
 
     low: Any
     high: Any
@@ -484,8 +443,8 @@ class _Problem(NamedTuple):
     gamma: float
     horizon: int | None
     episodic: bool
-    rewards: _Interval
-    returns: _Interval | None  # the declared range of every return
+    rewards: Interval
+    returns: Interval | None  # the declared range of every return
     delta: float
     epsilon: float
     objective: str  # "all" or "start"
@@ -529,20 +488,13 @@ class _Samples(NamedTuple):
     pooled: _Array  # (S * A,)
     starts: _Array  # (S,): how often each state followed a reset
 
-    @property
-    def cells(self) -> _Array:
-        """A number for each entry, which orders them by pair and then by target."""
-        return self.pair * 2.0**20 + self.target
-
     def take(self, rows: _Array | slice) -> "_Samples":
         """Return some of the entries."""
         return _Samples._make([*(column[rows] for column in self[:5]), self.pooled, self.starts])
 
     def sorted(self) -> "_Samples":
         """Put the entries in order."""
-        cells = self.cells
-        order = cells.argsort()  # far quicker, and enough if no target has two rewards
-        return self.take(order if np.diff(cells[order]).all() else np.lexsort((self.reward, cells)))
+        return self.take(np.lexsort((self.reward, self.pair * 2.0**20 + self.target)))
 
     def visits(self) -> _Array:
         """Count the samples of each pair, shaped (S, A)."""
@@ -561,31 +513,33 @@ def _no_samples(S: int, A: int) -> _Samples:
 
 
 def _merged(old: _Samples, new: _Samples) -> _Samples:
-    """Return the samples of both, which are sorted. Pool each pair that has too many rewards."""
-    both = _combined(old, new, old.pooled | new.pooled)
-    if len(both.pair) == len(old.pair):  # as usual, no outcome is new
-        return both
+    """Put sorted samples together. Pool each pair that has too many rewards."""
+    both = _combined(old, old.pooled | new.pooled, new)._replace(starts=old.starts + new.starts)
     # Entries are sorted, so a target has too many rewards if it recurs `_MAX_REWARDS` later.
     crowded = both.pair[_MAX_REWARDS:] == both.pair[:-_MAX_REWARDS]
     crowded &= both.target[_MAX_REWARDS:] == both.target[:-_MAX_REWARDS]
     both.pooled[both.pair[_MAX_REWARDS:][crowded]] = True
-    return _combined(old, new, both.pooled) if crowded.any() else both
+    return _combined(both, both.pooled) if crowded.any() else both
 
 
-def _combined(old: _Samples, new: _Samples, pooled: _Array) -> _Samples:
-    """Return the samples of both, with one entry a target for each pair that is `pooled`."""
+def _combined(old: _Samples, pooled: _Array, new: _Samples | None = None) -> _Samples:
+    """Add up the sorted entries of one outcome, or of one target if their pair is `pooled`."""
+    new = new or _no_samples(0, 0)
     room, size = 0, max(len(old.pair), len(new.pair), 1)  # which is usually enough
     while size > room:
         room, both = size, tuple(np.empty(size, column.dtype) for column in old[:5])
         size = _merge(old[:5], new[:5], pooled, both)
-    return _Samples._make([*(x[:size] for x in both), pooled, old.starts + new.starts])
+    return _Samples._make([*(column[:size] for column in both), pooled, old.starts])
 
 
 @_kernel
 def _merge(
     old: tuple[_Array, ...], new: tuple[_Array, ...], pooled: _Array, both: tuple[_Array, ...]
 ) -> int:
-    """Merge two sorted lists of `_Samples` entries. Return the size, even if `both` is short."""
+    """Merge two sorted lists of entries into `both`. Return the size, even if they do not fit.
+
+    Sorting them together in NumPy would take ten times as long, and twice the memory.
+    """
     pair, target, reward, count, scatter = both
     i = j = size = 0
     while i < len(old[0]) or j < len(new[0]):
@@ -630,42 +584,21 @@ class _Hardness(NamedTuple):
 
 
 def _hardness(P: _Array, solution: _Solution, gamma: float) -> _Hardness:
-    """Compute the terms for dense transitions. H* is infinite if the policy is tied."""
-    H = np.zeros(solution.q.shape)
-    return _Hardness(H, _fill_hardness(P, *solution, gamma, H), solution.policy)
-
-
-@partial(_kernel, fastmath={"reassoc", "contract"})
-def _fill_hardness(
-    P: _Array, policy: _Array, values: _Array, q: _Array, gamma: float, H: _Array
-) -> float:
-    """Fill `H` off the policy, and return H*; `hardness` has the formulas."""
-    top, bottom = -math.inf, math.inf
-    for value in values:
-        top, bottom = max(top, value), min(bottom, value)
-    span = top - bottom
-    least_gap = math.inf
-    policy_variance = 0.0
-    for s in range(len(q)):
-        for a in range(q.shape[1]):
-            mean = variance = 0.0
-            for x in range(len(q)):
-                mean += P[s, a, x] * values[x]
-            for x in range(len(q)):
-                variance += P[s, a, x] * (values[x] - mean) * (values[x] - mean)
-            if a == policy[s]:
-                policy_variance = max(policy_variance, variance)
-                continue
-            gap = q[s, policy[s]] - q[s, a]
-            H[s, a] = 2 / (gap * gap) + max(
-                16 * variance / (gap * gap), 6 * (span / gap) ** (4 / 3)
-            )
-            least_gap = min(least_gap, gap)
-    if least_gap <= _TIE * span + _ROUNDING * top:
-        return math.inf
+    """Compute the terms (5), for dense transitions. H* is infinite if the policy is tied."""
+    policy, values, q = solution
+    optimal = np.arange(len(q)), policy
+    span = values.max() - values.min()
+    variances = np.einsum("sax,sax->sa", P, (values - P.dot(values)[..., None]) ** 2)
+    gaps = q[optimal][:, None] - q
+    gaps[optimal] = math.inf
+    least_gap = gaps.min()
+    if least_gap <= _TIE * span + _ROUNDING * values.max() + 1e-140:  # so that 1 / d^2 is finite
+        return _Hardness(0 * q, math.inf, policy)
+    H = 2 / gaps**2 + np.maximum(16 * variances / gaps**2, 6 * (span / gaps) ** (4 / 3))
     d = least_gap * (1 - gamma)
-    by_variance = max(16 * policy_variance / (d * d), 6 * (span / d) ** (4 / 3))
-    return len(q) * (2 / (d * d) + min(27 / (d * d * (1 - gamma)), by_variance))
+    by_variance = max(16 * variances[optimal].max() / d**2, 6 * (span / d) ** (4 / 3))
+    H_star = len(q) * (2 / d**2 + min(27 / (d**2 * (1 - gamma)), by_variance))
+    return _Hardness(H, float(H_star), policy)
 
 
 def _upper_bound(terms: _Hardness, weights: _Array) -> float:
@@ -952,76 +885,43 @@ def _transition_threshold(visits: _Array, level: float) -> float:
 # empirical optimal policy is the true one (13).
 
 
-class _Certificate(NamedTuple):
-    """What a stopping rule makes of some samples."""
+class _Certificate:
+    """What a stopping rule concludes from some samples. Each rule has a subclass."""
 
     problem: _Problem
     samples: _Samples
-    stop: bool
-    statistic: float  # it grows towards `threshold`, and stops the run on passing it
-    threshold: float
-    policy: _Array  # the best actions so far; under a horizon, the first ones
     visits: _Array
-    values: _Interval | None  # on V* at each step, if the rule has any
-    workings: Any  # the rule's own, which its steering reads
+    policy: _Array  # the best actions so far; under a horizon, the first ones
+    statistic: float  # it grows towards `threshold`, and stops the run on passing it
+    threshold = 1.0
+    stop: bool
+    values: Any = None  # an interval on V* at each step, if the rule has one
 
 
-def _paper_test(problem: _Problem, samples: _Samples, guess: _Array | None = None) -> _Certificate:
-    """Apply the paper's rule. `guess` is a policy for policy iteration to start from."""
-    S, A = problem.available.shape
-    P = np.zeros((S, A, S))
-    visits = np.zeros((S, A))
-    R = np.zeros((S, A))
-    linked = _fill_model(samples.pair, samples.target, samples.reward, samples.count, P, visits, R)
-    solution = _policy_iteration(P.reshape(-1, S), R, problem.gamma, guess)
-    terms = _hardness(P, solution, problem.gamma)
-    level = math.log(2) - math.log(problem.delta)  # each threshold gets half of delta
-    threshold = _reward_threshold(visits, level) + _transition_threshold(visits, level)
-    # The paper assumes neither a tie nor a disconnected model. Never stop on one, but explore.
-    needs_paths = A > 1 and not problem.generative
-    if terms.H_star == math.inf or (needs_paths and not linked and _cut_off(P.sum(1), S)):
-        statistic = 0.0
-        usable_terms = None
-    else:  # U is 0 if there is one action
-        statistic = 1 / (_upper_bound(terms, visits) or sys.float_info.min)
-        usable_terms = terms
-    stop, workings = bool(statistic >= threshold), (P, usable_terms)
-    return _Certificate(
-        problem, samples, stop, statistic, threshold, solution.policy, visits, None, workings
-    )
+class _PaperTest(_Certificate):
+    """Applies the paper's rule. `guess` is a policy for policy iteration to start from."""
 
+    def __init__(self, problem: _Problem, samples: _Samples, guess: _Array | None = None) -> None:
+        self.problem, self.samples, self.visits = problem, samples, samples.visits()
+        visits, (S, A) = self.visits, problem.available.shape
 
-@_kernel
-def _fill_model(
-    pair: _Array,
-    target: _Array,
-    reward: _Array,
-    count: _Array,
-    P: _Array,
-    visits: _Array,
-    R: _Array,
-) -> bool:
-    """Fill in the empirical MDP, where an untried pair leads anywhere and pays nothing.
+        # The empirical MDP, in which an untried pair leads anywhere and pays nothing.
+        frequencies = samples.count / visits.take(samples.pair)
+        R = _sums(samples.pair, frequencies * samples.reward, S * A).reshape(S, A)
+        P = _sums(samples.pair * S + samples.target, frequencies, S * A * S).reshape(S, A, S)
+        P[visits == 0] = 1 / S
+        solution = _policy_iteration(P.reshape(-1, S), R, problem.gamma, guess)
+        terms = _hardness(P, solution, problem.gamma)
+        self.P, self.terms, self.policy = P, terms, solution.policy
 
-    Return whether each state leads to both its neighbours, a quick proof of communication.
-    """
-    S, A = visits.shape
-    for i in range(len(pair)):
-        visits[pair[i] // A, pair[i] % A] += count[i]
-    for i in range(len(pair)):
-        s, a = pair[i] // A, pair[i] % A
-        P[s, a, target[i]] += count[i] / visits[s, a]
-        R[s, a] += count[i] / visits[s, a] * reward[i]
-    linked = True
-    for s in range(S):
-        back = on = 0.0
-        for a in range(A):
-            for x in range(0 if visits[s, a] else S):
-                P[s, a, x] = 1 / S
-            back += P[s, a, s - 1] if s else 1.0
-            on += P[s, a, s + 1] if s + 1 < S else 1.0
-        linked &= back > 0 and on > 0
-    return linked
+        # The paper assumes neither a tie nor a disconnected model. Never stop on one, but explore.
+        needs_paths = A > 1 and not problem.generative
+        self.usable = terms.H_star < math.inf and not (needs_paths and _cut_off(P.sum(1), S))
+        U = _upper_bound(terms, visits) if self.usable else math.inf
+        level = math.log(2) - math.log(problem.delta)  # each threshold gets half of delta
+        self.statistic = 1 / (U or sys.float_info.min)  # U is 0 if there is one action
+        self.threshold = _reward_threshold(visits, level) + _transition_threshold(visits, level)
+        self.stop = self.statistic >= self.threshold
 
 
 # ======================================================================================
@@ -1029,14 +929,13 @@ def _fill_model(
 # ======================================================================================
 
 
-def _paper_weights(certificate: _Certificate, last: _Array, length: int) -> _Array:
-    """Return the oracle allocation of the empirical MDP. Part II's rule uses the rest too."""
-    P, terms = certificate.workings
-    if terms is None:
-        return np.ones(certificate.visits.shape)
-    if certificate.problem.generative:
-        return _generative_weights(terms)
-    return _exact_weights(P, terms).weights
+def _paper_weights(test: _PaperTest, last: _Array, length: int) -> _Array:
+    """Return the oracle allocation of the empirical MDP. Only Part II's rule uses the rest."""
+    if not test.usable:
+        return np.ones(test.visits.shape)
+    if test.problem.generative:
+        return _generative_weights(test.terms)
+    return _exact_weights(test.P, test.terms).weights
 
 
 def _paper_length(certificate: _Certificate, t: int, settled: int) -> float:
@@ -1053,7 +952,7 @@ class _Rule(NamedTuple):
     title: str
     prove: Callable[[_Problem, _Samples, _Array], _Certificate]
     length: Callable[[_Certificate, int, int], float]  # of the next block
-    weights: Callable[[_Certificate, _Array, int], _Array]  # and where to spend it
+    weights: Callable[[Any, _Array, int], _Array]  # and where to spend it
     growth: float  # the statistic grows about as this power of the steps
     exploration: str  # the default exponent: 1 / (m + 1) if "communicating", 1 / 2 if "ergodic"
     general: bool  # if not, it covers only the paper's setting, with Bernoulli rewards
@@ -1061,7 +960,7 @@ class _Rule(NamedTuple):
 
 _PAPER = _Rule(
     "the paper's rule",
-    _paper_test,
+    _PaperTest,
     _paper_length,
     _paper_weights,
     growth=1.0,
@@ -1295,13 +1194,8 @@ _USE_HORIZON = "Give a horizon, or a gamma below 1"
 def _variances(dynamics: _Dynamics, values: _Array) -> _Array:
     """Return the variance of the next value. It is centred first, so nothing cancels."""
     P, R, ending = dynamics
-    means = P @ values
-    if sparse.issparse(P):
-        pair = np.repeat(np.arange(R.size), np.diff(P.indptr))
-        squares = _sums(pair, P.data * (values[P.indices] - means[pair]) ** 2, R.size)
-    else:
-        deviations = values - means[:, None]
-        squares = np.einsum("zx,zx,zx->z", P, deviations, deviations)
+    means, moves = P @ values, sparse.coo_array(P)
+    squares = _sums(moves.row, moves.data * (values[moves.col] - means[moves.row]) ** 2, R.size)
     return (squares + ending * means**2).reshape(R.shape)
 
 
@@ -1312,12 +1206,6 @@ def _chain(P: _Matrix, policy: _Array) -> _Matrix:
         return (policy[:, None, :] @ P.reshape(S, A, -1))[:, 0]
     pairs = np.arange(S * A + 1)
     return sparse.csr_array((policy.ravel(), pairs[:-1], pairs[::A]), (S, S * A)) @ P
-
-
-def _scaled_rows(matrix: _Matrix, factors: _Array) -> _Matrix:
-    if sparse.issparse(matrix):
-        return sparse.diags_array(1.0 * factors, format="csr") @ matrix
-    return factors[:, None] * matrix
 
 
 def _optimum(
@@ -1398,7 +1286,7 @@ def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
         )
     while True:
         rests, pairs = policy < 0, states * R.shape[1] + np.maximum(policy, 0)
-        chain = _scaled_rows(P[pairs], ~rests)
+        chain = _chain(P[pairs], 1.0 * ~rests[:, None])
         if np.isinf(distances := _moves_from(chain.T, rests | (ending[pairs] > 0))).any():
             raise _StateError(
                 f"a policy can gain for ever from {{}}, so at gamma = 1 its "
@@ -2003,27 +1891,21 @@ def _counted(samples: _Samples, pair: _Array, target: _Array, reward: _Array) ->
     return samples
 
 
-def _by_target(samples: _Samples) -> _Samples:
-    """Pool the rewards of each pair and target."""
-    nothing = _no_samples(len(samples.starts), 0)
-    return _combined(samples, nothing, np.ones_like(samples.pooled))
-
-
-class _EmpiricalModel(NamedTuple):
+class _EmpiricalModel:
     """The empirical model, which several proofs and the steering share."""
 
-    moves: _Samples  # an entry for each pair and target
-    visits: _Array  # (S, A)
-    rewards: _Array  # (S, A): the means; the lowest reward where untried
-    seen: _Array  # (S,)
+    def __init__(self, problem: _Problem, samples: _Samples, by_target: bool = True) -> None:
+        # The `moves` have one entry for each pair and target, or else for each outcome.
+        self.moves = moves = _combined(samples, samples.pooled | by_target)
+        self.visits, self.seen = moves.visits(), moves.seen()
+        self.frequencies = moves.count / self.visits.take(moves.pair)  # within each pair
+        lowest = problem.rewards.low  # which is what an untried pair pays
+        excess = _sums(moves.pair, self.frequencies * (moves.reward - lowest), self.visits.size)
+        self.rewards = lowest + excess.reshape(self.visits.shape)
 
-    @property
-    def frequencies(self) -> _Array:
-        """The share of each of the `moves` in its pair's samples."""
-        return self.moves.count / self.visits.take(self.moves.pair)
-
+    @cached_property
     def dynamics(self) -> _Dynamics:
-        """Return the empirical MDP on all states, in which an untried pair ends the episode."""
+        """The empirical MDP on all states, in which an untried pair ends the episode."""
         moves, (S, A) = self.moves, self.visits.shape
         onward = moves.target != _END
         P = _matrix(moves.pair[onward], moves.target[onward], self.frequencies[onward], (S * A, S))
@@ -2056,14 +1938,6 @@ class _EmpiricalModel(NamedTuple):
         return np.sqrt(_ratio(scatter, self.visits.ravel()))
 
 
-def _empirical_model(problem: _Problem, samples: _Samples) -> _EmpiricalModel:
-    moves = _by_target(samples)
-    visits = moves.visits()
-    excess = _sums(moves.pair, moves.count * (moves.reward - problem.rewards.low), visits.size)
-    rewards = problem.rewards.low + _ratio(excess.reshape(visits.shape), visits)
-    return _EmpiricalModel(moves, visits, rewards, moves.seen())
-
-
 def _one_hot(policy: _Array, problem: _Problem) -> _Array:
     """Turn the indices of actions into a mask, with one more axis."""
     return policy[..., None] == np.arange(problem.available.shape[1])
@@ -2075,7 +1949,7 @@ def _betting_unit(problem: _Problem) -> float:
     return min(high - low + problem.gamma / (1 - problem.gamma + 1e-300), 1.0)
 
 
-def _default_range(problem: _Problem) -> _Interval:
+def _default_range(problem: _Problem) -> Interval:
     """Bound the return from each step on by the range of the rewards alone."""
     if problem.horizon:
         length = np.cumsum(problem.gamma ** np.arange(problem.horizon))[::-1]
@@ -2083,18 +1957,18 @@ def _default_range(problem: _Problem) -> _Interval:
         length = np.array([1 / (1 - problem.gamma) if problem.gamma < 1 else math.inf])
     low, high = (end * length if end else np.zeros(len(length)) for end in problem.rewards)
     if problem.episodic:
-        return _Interval(
+        return Interval(
             np.minimum(low, problem.rewards.low), np.maximum(high, problem.rewards.high)
         )
-    return _Interval(low, high)
+    return Interval(low, high)
 
 
-def _value_range(problem: _Problem) -> _Interval:
+def _value_range(problem: _Problem) -> Interval:
     """Bound the return from each step on by all that was declared."""
     low, high = _default_range(problem)
     if problem.returns is None:
-        return _Interval(low, high)
-    return _Interval(np.maximum(low, problem.returns.low), np.minimum(high, problem.returns.high))
+        return Interval(low, high)
+    return Interval(np.maximum(low, problem.returns.low), np.minimum(high, problem.returns.high))
 
 
 def _return_outside(problem: "_Problem", moves: "_Samples") -> int | None:
@@ -2473,7 +2347,7 @@ def _confidence_sets(
         n_joint=n_joint,
         radius=fit.radius,
         tv=fit.tv,
-        rewards=_Interval(low, high),
+        rewards=Interval(low, high),
         first=kept.searchsorted(first),
         share=fit.share[kept],
         target=np.concatenate([joint.target, split.target])[kept],
@@ -2483,7 +2357,7 @@ def _confidence_sets(
 
 def _mean_reward_bounds(
     problem: _Problem, empirical: _EmpiricalModel, pairs: _Array, level: float
-) -> _Interval:
+) -> Interval:
     """[4] Bound the mean rewards of some pairs."""
     sigma = empirical.spread(empirical.moves.reward)[pairs]
     n, means = empirical.visits.take(pairs), empirical.rewards.take(pairs)
@@ -2492,7 +2366,7 @@ def _mean_reward_bounds(
     down, up = (
         _mean_widths(n, sigma, reach, level, reach, span) + _ROUNDING for reach in (below, above)
     )
-    return _Interval(means - down, means + up)
+    return Interval(means - down, means + up)
 
 
 @_kernel
@@ -2807,7 +2681,7 @@ class _Round(NamedTuple):
     errors: _Errors
     slack: _Array  # for each rival, A-bar without the gap
     excess: _Array  # eta-bar
-    values: _Interval  # on V*
+    values: Interval  # on V*
 
 
 class _BernsteinBounds(NamedTuple):
@@ -2818,7 +2692,6 @@ class _BernsteinBounds(NamedTuple):
     gap_bounds: _Array  # g-bar
     losses: _Array
     q_low: _Array
-    statistic: float
 
 
 def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array) -> _SolvedModel:
@@ -2848,7 +2721,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     chosen = np.arange(size) * A + solution.policy
     available[chosen] = False
     rivals = np.flatnonzero(available)
-    G = _inverse(P[chosen], problem.gamma)
+    G = _Resolvent(P[chosen], problem.gamma).solve(np.eye(size), transposed=True).T
     own_node = _matrix(
         np.arange(len(rivals)), rivals // A, np.ones(len(rivals)), (len(rivals), size)
     )
@@ -2879,15 +2752,6 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     )
 
 
-def _inverse(chain: _Matrix, gamma: float) -> _Array:
-    """Return the inverse of I - gamma * chain, as a dense matrix."""
-    size = chain.shape[0]
-    if sparse.issparse(chain) and chain.nnz <= 3 * size:  # so sparse that its factors are too
-        return _Resolvent(chain, gamma).solve(np.eye(size), transposed=True).T
-    factors, pivots, _ = lapack.dgetrf(np.eye(size) - gamma * _dense(chain))
-    return np.ascontiguousarray(lapack.dgetri(factors, pivots, lwork=64 * size)[0])
-
-
 def _allowance(problem: _Problem) -> float:
     """Return what is added to each width and reach for the residuals of the linear solves."""
     return _ROUNDING / (1 - problem.gamma)
@@ -2897,8 +2761,8 @@ def _errors(
     problem: _Problem,
     model: _SolvedModel,
     levels: _Levels,
-    brackets: _Interval,
-    outside: _Interval | None,
+    brackets: Interval,
+    outside: Interval | None,
     known: _Errors,
 ) -> _Errors:
     """[5] Shrink the widths, given low <= V* + kappa <= high for each column of `brackets`.
@@ -3022,7 +2886,7 @@ def _optimal_value_bound(model: _SolvedModel, R: _Array, gamma: float) -> _Array
 
 
 def _round(
-    problem: _Problem, model: _SolvedModel, levels: _Levels, errors: _Errors, known: _Interval
+    problem: _Problem, model: _SolvedModel, levels: _Levels, errors: _Errors, known: Interval
 ) -> _Round:
     """[4] Bound the advantages, V* and the excess, given widths and `known` bounds on V*."""
     slack = _advantage_widths(problem, model, levels, errors)
@@ -3037,10 +2901,10 @@ def _round(
     excess = np.maximum(
         np.minimum(_optimal_value_bound(model, advantages, problem.gamma), high - floor), 0
     )
-    return _Round(errors, slack, excess, _Interval(np.maximum(floor, known.low), high))
+    return _Round(errors, slack, excess, Interval(np.maximum(floor, known.low), high))
 
 
-def _bracketing(model: _SolvedModel) -> Callable[[_Round], _Interval]:
+def _bracketing(model: _SolvedModel) -> Callable[[_Round], Interval]:
     """[6] Prepare a function from a round to three brackets on V* + kappa, a column each."""
     G, empirical = model.G, model.solution.values
     centred = G - np.sort(G[:: len(G) // 64 + 1], 0)[len(G) // (len(G) // 64 + 1) // 2]
@@ -3048,30 +2912,28 @@ def _bracketing(model: _SolvedModel) -> Callable[[_Round], _Interval]:
     minus = plus - centred
     detour = 1 - G / G.diagonal()
 
-    def brackets(last: _Round) -> _Interval:
+    def brackets(last: _Round) -> Interval:
         up, down = last.errors.up[model.chosen], last.errors.down[model.chosen]
         low = empirical - plus @ down - minus @ up
         high = empirical + plus @ up + minus @ down
         lows = last.values.low, low, low - (detour * last.excess).max(1)
         highs = last.values.high, high + last.excess, high
-        return _Interval(np.array(lows).T, np.array(highs).T)
+        return Interval(np.array(lows).T, np.array(highs).T)
 
     return brackets
 
 
-def _tightened(
-    problem: _Problem, model: _SolvedModel, levels: _Levels, values: _Interval
-) -> _Round:
+def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: Interval) -> _Round:
     """[5, 6] Bound the errors from bounds on V*, and V* from those, while they shrink."""
     others = np.ones(len(values.low), bool)
     others[model.states] = False
     outside = (
-        _Interval(values.low[others].min(), values.high[others].max()) if others.any() else None
+        Interval(values.low[others].min(), values.high[others].max()) if others.any() else None
     )
     at_end = np.zeros(int(problem.episodic))
-    known = _Interval(*(np.concatenate([end[model.states], at_end]) for end in values))
+    known = Interval(*(np.concatenate([end[model.states], at_end]) for end in values))
     errors = _Errors(*np.full((5, model.R.size), np.inf))
-    brackets = _Interval(known.low[:, None], known.high[:, None])
+    brackets = Interval(known.low[:, None], known.high[:, None])
     errors = _errors(problem, model, levels, brackets, outside, errors)
     last = _round(problem, model, levels, errors, known)
     bracket = _bracketing(model)
@@ -3118,11 +2980,10 @@ def _bernstein_bounds(
     empirical: _EmpiricalModel,
     levels: _Levels,
     sets: _ConfidenceSets,
-    values: _Interval,
-    claimed: _Array,
+    values: Interval,
 ) -> _BernsteinBounds | None:
     """Run the steps in turn, starting from bounds on V*. Stand aside if they do not fit."""
-    states = np.flatnonzero(claimed)
+    states = np.flatnonzero(empirical.seen | problem.exhaustive)
     size = len(states) * np.count_nonzero(problem.available[states])
     if not _bernstein_applies(problem) or not 0 < size <= _MAX_DENSE:
         return None
@@ -3130,7 +2991,7 @@ def _bernstein_bounds(
     if problem.exhaustive and problem.objective == "all" and untried.any():
         return None  # they would be dear and wide, and steering tries those pairs first anyway
     model = _solved_model(problem, empirical, states)
-    last = _tightened(problem, model, levels, values)
+    last = _tightened(problem, model, levels, Interval(values.low[0], values.high[0]))
     gap_bounds = _gap_bounds(problem, model, last)
     onward = problem.gamma * _expect(model.P, last.values.low)
     return _BernsteinBounds(
@@ -3139,7 +3000,6 @@ def _bernstein_bounds(
         gap_bounds=gap_bounds,
         losses=_losses(problem, model, sets, last, gap_bounds),
         q_low=model.R - last.errors.down.reshape(model.R.shape) + onward,
-        statistic=float((model.gaps / last.slack).min(initial=np.inf)),
     )
 
 
@@ -3158,104 +3018,116 @@ class _Claim(NamedTuple):
     loss: float  # the bound that the objective asks for
 
 
-class _Bounds(NamedTuple):
-    """The workings of the Bernstein rule: all that it proves."""
+class _BernsteinTest(_Certificate):
+    """Applies the Bernstein rule: the value bounds, and the Bernstein bounds where they fit.
 
-    problem: _Problem
-    samples: _Samples
-    claim: _Claim
-    claimed: _Array  # (S,): the states that the loss and the stop speak of
-    values: _Interval  # on V* and Q*, at each step
-    q: _Interval
-    empirical: _EmpiricalModel
-    sets: _ConfidenceSets
-    bernstein: _BernsteinBounds | None
-
-
-def _bernstein_test(
-    problem: _Problem, samples: _Samples, guess: _Array | None = None
-) -> _Certificate:
-    """Apply the Bernstein rule: the value bounds, and the Bernstein bounds where they fit.
-
-    It has no use for a `guess` at the policy, so the certificate depends on the samples alone.
+    It does not use the `guess` at the policy, so the certificate depends on the samples alone.
     """
-    _require_possible_returns(problem, samples)
-    empirical = _empirical_model(problem, samples)
-    claimed = empirical.seen | problem.exhaustive
-    levels = _levels(problem, empirical.visits)
-    sets = _confidence_sets(problem, samples, empirical, levels)
-    pessimistic = _RobustIteration(problem, sets, -1)
-    values_low, q_low = pessimistic.bound()
-    values_high, q_high = _RobustIteration(problem, sets, 1).bound()
-    values = _Interval(values_low, values_high)
-    q = _Interval(*(np.where(problem.available, end, -np.inf) for end in (q_low, q_high)))
-    policies = [_greedy(problem, q)]
 
-    first_values = _Interval(values.low[0], values.high[0])
-    bernstein = _bernstein_bounds(problem, empirical, levels, sets, first_values, claimed)
-    if bernstein is not None:
-        values, q = _intersected(values, q, bernstein)
-        own = policies[0].copy()
-        own[0, bernstein.model.states] = bernstein.model.solution.policy[: claimed.sum()]
-        policies = [own] if (own == policies[0]).all() else [own, *policies]
+    def __init__(self, problem: _Problem, samples: _Samples, guess: _Array | None = None) -> None:
+        _require_possible_returns(problem, samples)
+        self.problem, self.samples = problem, samples
+        self.empirical = empirical = _EmpiricalModel(problem, samples)
+        self.visits = empirical.visits
+        # The loss and the stop speak of these states. With no choice, no state is in doubt.
+        self.claimed = empirical.seen | problem.exhaustive | problem.no_choice
+        levels = _levels(problem, self.visits)
+        self.sets = _confidence_sets(problem, samples, empirical, levels)
 
-    bounds = _Bounds(
-        problem, samples, cast(Any, None), claimed, values, q, empirical, sets, bernstein
-    )
-    claims = [_claim(bounds, pessimistic, policy) for policy in policies]
-    claim = min(claims, key=lambda claim: (not _stops(problem, claim, claimed), claim.loss))
-    if problem.no_choice:  # then no state is in doubt
-        claimed = np.ones(len(claimed), bool)
-    bounds = bounds._replace(claim=claim, claimed=claimed)
-    stop = _stops(problem, claim, claimed)
-    statistic = max(_statistic(bounds), float(stop))
-    return _Certificate(
-        problem, samples, stop, statistic, 1.0, claim.policy[0], empirical.visits, values, bounds
-    )
+        # Intervals on V* and Q*, at each step.
+        pessimistic = _RobustIteration(problem, self.sets, -1)
+        values, q = zip(
+            pessimistic.bound(), _RobustIteration(problem, self.sets, 1).bound(), strict=True
+        )
+        self.values = Interval(*values)
+        self.q = Interval(*np.where(problem.available, q, -np.inf))
+        policies = [_greedy(problem, self.q)]
+        self.bernstein = _bernstein_bounds(problem, empirical, levels, self.sets, self.values)
+        if self.bernstein:
+            own = self.intersect(self.bernstein, policies[0].copy())
+            policies = [own] if (own == policies[0]).all() else [own, *policies]
+
+        claims = [self.claim_for(policy, pessimistic) for policy in policies]
+        self.claim = min(claims, key=lambda claim: (not self.stops(claim), claim.loss))
+        self.policy, self.stop = self.claim.policy[0], self.stops(self.claim)
+        self.statistic = max(self.progress(), float(self.stop))
+
+    def intersect(self, bernstein: _BernsteinBounds, policy: _Array) -> _Array:
+        """Tighten the intervals by the Bernstein bounds, and put their actions in `policy`."""
+        states, n = bernstein.model.states, len(bernstein.model.states)
+        (low, high), q = self.values, self.q
+        q.low[0, states] = np.maximum(q.low[0, states], bernstein.q_low[:n])
+        low[0, states] = np.maximum(bernstein.last.values.low[:n], q.low[0, states].max(1))
+        high[0, states] = bernstein.last.values.high[:n]
+        np.minimum(q.high, high[..., None], out=q.high)
+        policy[0, states] = bernstein.model.solution.policy[:n]
+        return policy
+
+    def claim_for(self, policy: _Array, pessimistic: _RobustIteration) -> _Claim:
+        """Bound one policy's gaps and losses by the best of the bounds that speak of it."""
+        problem, q, bernstein = self.problem, self.q, self.bernstein
+        own = _one_hot(policy, problem)
+        floor, _ = pessimistic.bound(own)
+        losses = np.maximum(self.values.high - floor, 0)
+        best_rival = np.where(own, -np.inf, q.high).max(2)
+        own_low = q.low[own].reshape(policy.shape)
+        decided = (best_rival < own_low) | (problem.available.sum(1) == 1)
+        gaps = np.subtract(best_rival, own_low, out=np.zeros(policy.shape), where=~decided)
+        if bernstein:
+            states, n = bernstein.model.states, len(bernstein.model.states)
+            same = policy[0, states] == bernstein.model.solution.policy[:n]
+            gap_bounds = np.where(same, bernstein.gap_bounds[:n], np.inf)
+            gaps[0, states] = np.minimum(gaps[0, states], gap_bounds)
+            decided[0, states] |= gap_bounds <= 0
+            if same.all():
+                losses[0, states] = np.minimum(losses[0, states], bernstein.losses[:n])
+        losses = np.zeros(losses.shape) if decided.all() else _through_gaps(problem, losses, gaps)
+        if problem.objective == "start":
+            loss = _at_start(problem, self.empirical, losses[0], math.inf)
+        else:
+            loss = losses[:, self.claimed].max() if self.claimed.any() else losses.max()
+        floor = np.maximum(floor, self.values.low - losses)
+        return _Claim(policy, decided, floor, losses, float(loss))
+
+    def stops(self, claim: _Claim) -> bool:
+        """Say whether a claim is all that was asked for."""
+        if claim.decided.all():
+            return True
+        if not self.claimed.any():
+            return False
+        if self.problem.epsilon or self.problem.objective == "start":
+            return bool(claim.loss <= self.problem.epsilon)
+        return bool(claim.decided[:, self.claimed].all())
+
+    def progress(self) -> float:
+        """Measure the way to the stop, which is at 1. It grows about as the root of the steps."""
+        if self.problem.epsilon:
+            return min(self.problem.epsilon / (self.claim.loss + 1e-300), 1e9)
+        _, gaps, doubts = self.rivals()
+        return float(np.clip(_ratio(gaps, doubts).min(initial=1e9 * self.claimed.any()), 0, 1e9))
+
+    def rivals(self) -> tuple[_Array, _Array, _Array]:
+        """List the other actions' pairs, the estimate of each one's gap, and its possible error.
+
+        With a horizon, a pair at a later step has S * A more in its index for each step.
+        """
+        problem, A = self.problem, self.visits.shape[1]
+        if self.bernstein:
+            model = self.bernstein.model
+            pairs = model.states[model.rival_nodes] * A + model.rivals % A
+            return pairs, model.gaps, self.bernstein.last.slack
+        own = _one_hot(self.claim.policy, problem)
+        pairs = np.flatnonzero(problem.available & ~own & self.claimed[:, None])
+        low, high = np.nan_to_num(self.q, neginf=-1e100)
+        middles, radii = (low + high) / 2, (high - low) / 2
+        gaps = middles[own][pairs // A] - middles.take(pairs)
+        return pairs, gaps, radii[own][pairs // A] + radii.take(pairs)
 
 
-def _greedy(problem: _Problem, q: _Interval) -> _Array:
+def _greedy(problem: _Problem, q: Interval) -> _Array:
     """Choose the actions with the best lower bound, and among those the best upper bound."""
     best = problem.available & (q.low == q.low.max(2, keepdims=True))
     return np.where(best, q.high, -np.inf).argmax(2)
-
-
-def _intersected(
-    values: _Interval, q: _Interval, bernstein: _BernsteinBounds
-) -> tuple[_Interval, _Interval]:
-    """Tighten the intervals by what the Bernstein bounds say of V* and Q*."""
-    states, n = bernstein.model.states, len(bernstein.model.states)
-    low, high, q_low = values.low.copy(), values.high.copy(), q.low.copy()
-    q_low[0, states] = np.maximum(q_low[0, states], bernstein.q_low[:n])
-    low[0, states] = np.maximum(bernstein.last.values.low[:n], q_low[0, states].max(1))
-    high[0, states] = bernstein.last.values.high[:n]
-    return _Interval(low, high), _Interval(q_low, np.minimum(q.high, high[..., None]))
-
-
-def _claim(bounds: _Bounds, pessimistic: _RobustIteration, policy: _Array) -> _Claim:
-    """Bound one policy's gaps and losses by the best of the bounds that speak of it."""
-    problem, _, _, claimed, values, q, empirical, _, bernstein = bounds
-    own = _one_hot(policy, problem)
-    floor, _ = pessimistic.bound(own)
-    losses = np.maximum(values.high - floor, 0)
-    best_rival = np.where(own, -np.inf, q.high).max(2)
-    own_low = q.low[own].reshape(policy.shape)
-    decided = (best_rival < own_low) | (problem.available.sum(1) == 1)
-    gaps = np.subtract(best_rival, own_low, out=np.zeros(policy.shape), where=~decided)
-    if bernstein is not None:
-        states, n = bernstein.model.states, len(bernstein.model.states)
-        same = policy[0, states] == bernstein.model.solution.policy[:n]
-        gap_bounds = np.where(same, bernstein.gap_bounds[:n], np.inf)
-        gaps[0, states] = np.minimum(gaps[0, states], gap_bounds)
-        decided[0, states] |= gap_bounds <= 0
-        if same.all():
-            losses[0, states] = np.minimum(losses[0, states], bernstein.losses[:n])
-    losses = np.zeros(losses.shape) if decided.all() else _through_gaps(problem, losses, gaps)
-    if problem.objective == "start":
-        loss = _at_start(problem, empirical, losses[0], math.inf)
-    else:
-        loss = losses[:, claimed].max() if claimed.any() else losses.max()
-    return _Claim(policy, decided, np.maximum(floor, values.low - losses), losses, float(loss))
 
 
 def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
@@ -3272,47 +3144,20 @@ def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
     return losses
 
 
-def _stops(problem: _Problem, claim: _Claim, claimed: _Array) -> bool:
-    if claim.decided.all():
-        return True
-    if not claimed.any():
-        return False
-    if problem.epsilon or problem.objective == "start":
-        return bool(claim.loss <= problem.epsilon)
-    return bool(claim.decided[:, claimed].all())
-
-
-def _statistic(bounds: _Bounds) -> float:
-    """Measure the way to the stop, which comes at 1. It grows about as the root of the steps."""
-    problem, _, claim, claimed, _, q, _, _, bernstein = bounds
-    if problem.epsilon:
-        return min(problem.epsilon / claim.loss, 1e9) if claim.loss else 1e9
-    if bernstein is not None:
-        return min(bernstein.statistic, 1e9)
-    own = _one_hot(claim.policy, problem)
-    rivals = problem.available & ~own & claimed[:, None]
-    if not np.isfinite(q.low[:, problem.available]).all():
-        return 0.0
-    low, high = (np.where(problem.available, end, 0) for end in q)
-    gaps = ((low + high) * own).sum(2, keepdims=True) - (low + high)
-    widths = ((high - low) * own).sum(2, keepdims=True) + (high - low)
-    return float(np.clip(_ratio(gaps, widths)[rivals].min(initial=1e9 * claimed.any()), 0, 1e9))
-
-
-def _policy_bounds(bounds: _Bounds, policy: _Array) -> _Interval:
+def _policy_bounds(bounds: _BernsteinTest, claim: _Claim, policy: _Array) -> Interval:
     """Bound the values of any policy of probabilities."""
     low, _ = _RobustIteration(bounds.problem, bounds.sets, -1).bound(policy)
     high, _ = _RobustIteration(bounds.problem, bounds.sets, 1).bound(policy)
-    if (policy == _one_hot(bounds.claim.policy, bounds.problem)).all():
-        low = np.maximum(low, bounds.claim.floor)
-    return _Interval(low, np.minimum(high, bounds.values.high))
+    if (policy == _one_hot(claim.policy, bounds.problem)).all():
+        low = np.maximum(low, claim.floor)
+    return Interval(low, np.minimum(high, bounds.values.high))
 
 
-def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: _Interval) -> _Interval:
+def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: Interval) -> Interval:
     """Bound the mean at the start of values that are bounded in each state."""
     widest = _value_range(problem)
     low = -_at_start(problem, empirical, -values.low[0], -widest.low[0])
-    return _Interval(low, _at_start(problem, empirical, values.high[0], widest.high[0]))
+    return Interval(low, _at_start(problem, empirical, values.high[0], widest.high[0]))
 
 
 # ======================================================================================
@@ -3327,7 +3172,7 @@ _EXTRA_UNIFORM = 0.25  # and the share more, while the intervals steer toward th
 _PSEUDO_COUNT = 0.1  # the samples' worth of belief that a pair may yet lead anywhere
 
 
-def _target_allocation(bounds: _Bounds) -> _Array:
+def _target_allocation(bounds: _BernsteinTest, share: float) -> _Array:
     """Say in what proportions the pairs should have been sampled, for the bounds to close."""
     problem, empirical = bounds.problem, bounds.empirical
     choices = problem.available.sum(1, keepdims=True) > 1
@@ -3340,7 +3185,7 @@ def _target_allocation(bounds: _Bounds) -> _Array:
         if not empirical.seen.any() or (untried & choices & bounds.claimed[:, None]).any():
             return 1.0 * problem.available  # a state is still to be found
     allocation = _interval_allocation(bounds)
-    if share := _bernstein_share(bounds):
+    if share:  # of the Bernstein bounds
         own = _bernstein_allocation(cast(_BernsteinBounds, bounds.bernstein), allocation.shape)
         allocation = np.maximum(
             (1 - share) * _ratio(allocation, allocation.sum()), share * own / own.sum()
@@ -3350,17 +3195,17 @@ def _target_allocation(bounds: _Bounds) -> _Array:
     return allocation if allocation.any() else 1.0 * problem.available
 
 
-def _interval_allocation(bounds: _Bounds) -> _Array:
+def _interval_allocation(bounds: _BernsteinTest) -> _Array:
     """Weigh each pair by how much of the loss bound comes from its ball.
 
     That is how often the policies behind the two bounds play it, times what its ball adds to
     their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
     """
-    problem, _, claim, _, values, q, empirical, sets, _ = bounds
+    problem, empirical, values, q = bounds.problem, bounds.empirical, bounds.values, bounds.q
     S, A = problem.available.shape
     if not np.isfinite(values.low).all():
         return 1.0 * problem.available
-    P = empirical.dynamics().P
+    P = empirical.dynamics.P
 
     def added(values: _Array, q: _Array) -> _Array:
         following = np.vstack([values[1:], np.zeros(S)]) if problem.horizon else values
@@ -3369,14 +3214,14 @@ def _interval_allocation(bounds: _Bounds) -> _Array:
 
     below = added(values.low, q.low)
     above = added(values.high, q.high)
-    own = 1.0 * _one_hot(claim.policy, problem)
+    own = 1.0 * _one_hot(bounds.claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
     if problem.epsilon:
         margins = np.minimum(margins / 4, above.max(2))
     in_play = np.maximum(q.high - (values.high - margins)[..., None], 0)
     origin = _critical_states(bounds)
-    leaks = sets.least(sets.radius, S * A).reshape(S, A)
+    leaks = bounds.sets.least(bounds.sets.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
     optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
     lower_side = own, -values.low, below
@@ -3391,7 +3236,7 @@ def _interval_allocation(bounds: _Bounds) -> _Array:
     return (shares * np.sqrt(empirical.visits + 1)) ** (2 / 3)
 
 
-def _critical_states(bounds: _Bounds) -> _Array:
+def _critical_states(bounds: _BernsteinTest) -> _Array:
     """Weigh each step and state by how much its own bound stands in the way of a stop."""
     problem = bounds.problem
     claim, values = bounds.claim, bounds.values
@@ -3425,7 +3270,7 @@ def _discounted_visits(
     return visit
 
 
-def _bernstein_share(bounds: _Bounds) -> float:
+def _bernstein_share(bounds: _BernsteinTest) -> float:
     """Say how far the Bernstein bounds should steer. They are inflated until V* is located."""
     problem = bounds.problem
     bernstein = bounds.bernstein
@@ -3588,16 +3433,13 @@ def _navigable_shares(
     return shares
 
 
-def _bernstein_weights(certificate: _Certificate, last: _Array, length: int) -> _Array:
+def _bernstein_weights(bounds: _BernsteinTest, last: _Array, length: int) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
-    problem, bounds = certificate.problem, certificate.workings
-    empirical, uniform = bounds.empirical, _UNIFORM_SHARE
-    if problem.objective == "all":
-        uniform += _EXTRA_UNIFORM * (1 - _bernstein_share(bounds))
-    allocation = _target_allocation(bounds)
-    if allocation[
-        empirical.visits > 0
-    ].any():  # a short plan would go whole to the pair that lags most
+    problem, empirical, share = bounds.problem, bounds.empirical, _bernstein_share(bounds)
+    uniform = _UNIFORM_SHARE + _EXTRA_UNIFORM * (1 - share) * (problem.objective == "all")
+    allocation = _target_allocation(bounds, share)
+    # A short plan would go whole to the pair that lags most.
+    if allocation[empirical.visits > 0].any():
         length = max(length, 0.4 * empirical.visits.sum())
     weights = 1.0 * problem.available
     if problem.generative:
@@ -3625,7 +3467,7 @@ def _bernstein_length(certificate: _Certificate, t: int, settled: int) -> float:
 
 _BERNSTEIN = _Rule(
     "the Bernstein rule",
-    _bernstein_test,
+    _BernsteinTest,
     _bernstein_length,
     _bernstein_weights,
     growth=0.5,
@@ -3647,7 +3489,7 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
     lucky pairs. This lies between. Each reward also loses a quarter of its standard error; any
     policy can be bounded, so such constants are free.
     """
-    dynamics, n = empirical.dynamics(), empirical.visits
+    dynamics, n = empirical.dynamics, empirical.visits
     lowest = _value_range(problem).low.min()
     lowest = 100 * problem.rewards.low if lowest == -math.inf else lowest
     rewards = np.where(problem.available, np.where(n > 0, empirical.rewards, lowest), -np.inf)
@@ -3663,15 +3505,14 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
     return np.atleast_2d(cast(_Array, policy))
 
 
-def _recommended(bounds: _Bounds) -> _Bounds:
-    """Replace the claim by one on the cautious policy, which keeps each action that is decided."""
+def _recommended(bounds: _BernsteinTest) -> _Claim:
+    """Make a claim on the cautious policy, which keeps each action that is decided."""
     claim = bounds.claim
     cautious = _cautious_policy(bounds.problem, bounds.empirical)
     policy = np.where(claim.decided, claim.policy, cautious)
     if (policy == claim.policy).all():
-        return bounds
-    pessimistic = _RobustIteration(bounds.problem, bounds.sets, -1)
-    return bounds._replace(claim=_claim(bounds, pessimistic, policy))
+        return claim
+    return bounds.claim_for(policy, _RobustIteration(bounds.problem, bounds.sets, -1))
 
 
 def _is_logged(policy: _Array, visits: _Array) -> bool:
@@ -3686,10 +3527,11 @@ class _PlugIn:
     of its samples. The squared error is the sum of the squared moves (Mannor et al., 2007).
     """
 
-    def __init__(self, problem: _Problem, samples: _Samples, policies: list[_Array]) -> None:
+    def __init__(self, bounds: _BernsteinTest, policies: list[_Array]) -> None:
+        problem, samples, (P, R, _) = bounds.problem, bounds.samples, bounds.empirical.dynamics
         # Rewards stay unpooled here, so that a rare one shows.
-        empirical = _empirical_model(problem, samples)._replace(moves=samples)
-        self.samples, self.n, (P, R, _) = samples, empirical.visits.ravel(), empirical.dynamics()
+        empirical = _EmpiricalModel(problem, samples, by_target=False)
+        self.samples, self.n = samples, empirical.visits.ravel()
         self.values = np.zeros(policies[0].shape[:2])
         self.parts, self.span, self.scale = [], 0.0, 0.0
         self.endless = problem.gamma == 1 and not problem.horizon
@@ -3754,10 +3596,10 @@ class _PlugIn:
         return values, errors, blamed
 
 
-def _neediest(bounds: _Bounds) -> _Array:
+def _neediest(bounds: _BernsteinTest) -> _Array:
     """List the pairs that need more samples, the neediest first."""
-    visits = bounds.empirical.visits
-    missing = _deficits(_target_allocation(bounds), visits, max(visits.sum() / 4, 1)).ravel()
+    visits, allocation = bounds.visits, _target_allocation(bounds, _bernstein_share(bounds))
+    missing = _deficits(allocation, visits, max(visits.sum() / 4, 1)).ravel()
     worth = _ratio(missing**2, missing + visits.ravel())  # more count for less among many
     return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
 
@@ -3814,6 +3656,7 @@ def _replay(
     policy: _Array,
     gamma: float,
     horizon: int,
+    seed: int,
     walkers: _Array,
 ) -> None:
     """Let each row, in the given `order`, move the oldest walker that waits at its pair.
@@ -3826,7 +3669,7 @@ def _replay(
     nobody = len(walkers)
     waiting = np.full(S * A, nobody)  # the top of each pair's heap
     left, right = np.empty(nobody, np.int32), np.empty(nobody, np.int32)
-    n_born, counter = 0, np.uint64(0)
+    n_born, counter = 0, np.uint64(seed)
     for n_read, i in enumerate(order):
         for newborn in True, False:
             if newborn:
@@ -3858,33 +3701,43 @@ def _replay(
                     break
 
 
+def _generator_of(rows: _Rows) -> np.random.Generator:
+    """Seed a generator by the rows. Any one fixed seed would be unlucky for some sizes of log."""
+    columns = rows.pair, rows.target, rows.follows, np.nan_to_num(rows.reward).round(4) + 0.0
+    return np.random.default_rng([zlib.crc32(column.tobytes()) for column in columns])
+
+
+def _shuffled(rows: _Rows, rng: np.random.Generator) -> _Array:
+    """Return an order of the rows in which whole episodes are shuffled."""
+    begins = np.flatnonzero(~rows.follows)
+    shuffled = rng.permutation(len(begins))
+    lengths = np.diff(begins, append=len(rows.pair))[shuffled]
+    moved_by = begins[shuffled] - (lengths.cumsum() - lengths)
+    return np.arange(len(rows.pair)) + np.repeat(moved_by, lengths)
+
+
 def _replay_bounds(
     problem: _Problem, rows: _Rows, policy: _Array, start: _Array | None
-) -> _Interval:
+) -> Interval:
     """Bound the value of a policy fixed in advance, from a law or else from the log's own starts.
 
     docs/replay.md has the proof. It has a chance delta of its own to err.
     """
-    rng = np.random.default_rng(20211)
+    rng = _generator_of(rows)
     state = rows.pair // problem.available.shape[1]
     births = np.where(rows.first, state, -1)
     if start is not None:
         here = (state >= 0) & (start > 0)[state]
         births = np.full_like(state, -1)
         births[here] = rng.choice(len(start), np.count_nonzero(here), p=start)
-    # Files are often sorted by outcome, so shuffle whole episodes.
-    begins = np.flatnonzero(~rows.follows)
-    shuffled = rng.permutation(len(begins))
-    lengths = np.diff(begins, append=len(state))[shuffled]
-    moved_by = begins[shuffled] - (lengths.cumsum() - lengths)
-    order = np.arange(len(state)) + np.repeat(moved_by, lengths)
+    order = _shuffled(rows, rng)  # files are often sorted by outcome
     walkers = np.zeros((np.count_nonzero(births >= 0), 3))
-    chances = policy.cumsum(2, float)
-    _replay(rows[:3], births, order, chances, problem.gamma, problem.horizon or -1, walkers)
+    chances, seed = policy.cumsum(2, float), int(rng.integers(2**63))
+    _replay(rows[:3], births, order, chances, problem.gamma, problem.horizon or -1, seed, walkers)
     return _mean_return_bounds(problem, *walkers.T)
 
 
-def _logged_bounds(problem: _Problem, rows: _Rows) -> _Interval:
+def _logged_bounds(problem: _Problem, rows: _Rows) -> Interval:
     """Bound the mean return of the log's own episodes, by a replay in which all is one pair."""
     last = ~np.append(rows.follows[1:], False)
     target = np.where(rows.target == _END, _END, np.where(last, _UNKNOWN, 0)).astype(np.int32)
@@ -3895,7 +3748,7 @@ def _logged_bounds(problem: _Problem, rows: _Rows) -> _Interval:
 
 def _mean_return_bounds(
     problem: _Problem, gains: _Array, discounts: _Array, steps: _Array
-) -> _Interval:
+) -> Interval:
     """Bound the walkers' common mean return. Each side uses the best number of the oldest."""
     ranges, ends = _value_range(problem), []
     width = ranges.high[0] - ranges.low[0]
@@ -3911,7 +3764,8 @@ def _mean_return_bounds(
             widths = _mean_widths(n, sigma, mean, level, mean, unit)
             margin = (mean - widths).max(initial=0) * (1 - 1e-9)
         ends.append(rest[0] - sign * margin)
-    return _Interval(*ends)
+    # If the two ends cross, one of them is wrong, and nobody can tell which.
+    return Interval(*ends) if ends[0] <= ends[1] else Interval(ranges.low[0], ranges.high[0])
 
 
 # ======================================================================================
@@ -4260,8 +4114,6 @@ class _OnlineLearner(_Learner):
 # A source's `draw` gives the learner some samples under its behaviour policy: no more than
 # `limit`, and about as many as are due or fewer.
 
-_MANY_OUTCOMES = 10**5  # from here on, memory matters more than the cost of a call
-
 
 @_kernel
 def _fill_aliases(
@@ -4537,8 +4389,6 @@ class _Walker:
             moves = self.one_way(chain, steps)
         counts = multinomial.draw(self.rng, moves, weights[order])
         counts[order] = counts.copy()
-        if len(weights) > _MANY_OUTCOMES:  # it is large, and cheap beside such a leap
-            del self.by_link
         return counts
 
     def round_trips(self, chain: _Array, steps: int, limit: int) -> _Array | None:
@@ -4621,27 +4471,28 @@ class _ModelSource:
 
     def samples(self, counts: _Array, starts: _Array) -> _Samples:
         """List the counted outcomes, with their rewards."""
-        law, (low, high) = self.law._replace(starts=starts), self.learner.problem.rewards
+        law = self.law._replace(count=1.0 * counts, starts=starts)
         if not self.bernoulli:
-            return law._replace(count=counts.astype(float), scatter=np.zeros(len(counts)))
+            return law
         wins = _binomial(self.rng, counts, law.reward)
-        if len(counts) > _MANY_OUTCOMES and not self.learner.rule.general:
-            means = _ratio(wins, counts)  # they will do, in half the room
-            scatter = (1 - means) * wins * (high - low) ** 2
-            means = low + (high - low) * means
-            moments = means, counts.astype(float), scatter
-            return _Samples(law.pair, law.target, *moments, ~law.pooled, starts)
-        both = np.array([counts - wins, wins], float).T
+        if len(counts) <= 10**5 or self.learner.rule.general:
+            return self.split(law, wins)
+        # The paper's rule needs only the means, which take half the memory. Its range is 1 wide.
+        means = _ratio(wins, counts)
+        reward = self.learner.problem.rewards.low + means
+        return law._replace(reward=reward, scatter=(1 - means) * wins, pooled=~law.pooled)
+
+    def split(self, law: _Samples, wins: _Array) -> _Samples:
+        """Give each outcome the higher reward `wins` times, and otherwise the lower one."""
+        both = np.column_stack([law.count - wins, wins])
         drawn, won = both.nonzero()
-        moments = np.where(won, high, low), both[drawn, won], np.zeros(len(won))
-        return _Samples(law.pair[drawn], law.target[drawn], *moments, law.pooled, starts)
+        reward = np.take(self.learner.problem.rewards, won)
+        return law.take(drawn)._replace(reward=reward, count=both[drawn, won])
 
     def possible(self) -> _Samples:
         """List every outcome that can occur."""
-        if not self.bernoulli:
-            return self.law
-        drawn, won = np.column_stack([self.law.reward < 1, self.law.reward > 0]).nonzero()
-        return self.law.take(drawn)._replace(reward=np.take(self.learner.problem.rewards, won))
+        law = self.law
+        return self.split(law, law.count * law.reward) if self.bernoulli else law
 
 
 # ######################################################################################
@@ -4657,6 +4508,7 @@ class _ModelSource:
 
 _MAX_STATES = 10**5
 _MAX_PAIRS = 10**7  # of S * A, times the horizon if there is one
+_MOST = {"state": _MAX_STATES, "action": _MAX_PAIRS}
 _SLIGHT = 1e-7  # a probability this far below 0 comes from rounding, perhaps in float32
 _Range = tuple[float, float]
 _Seed = int | np.random.SeedSequence | np.random.Generator | None
@@ -4897,25 +4749,18 @@ def _read_horizon(horizon: Any, n_pairs: int) -> int | None:
     return horizon
 
 
-def _read_reward_range(reward_range: Any) -> _Range:
-    ends = _floats("reward_range", reward_range)
-    if ends.shape != (2,) or not -1e100 < ends[0] < ends[1] < 1e100:
+def _read_range(name: str, value: Any, limit: float = math.inf) -> _Range:
+    ends = _floats(name, value)
+    if ends.shape != (2,) or not -limit <= ends[0] < ends[1] <= limit:
         raise ValueError(
-            "reward_range must be (low, high), with low < high, within 1e100, "
-            f"got {_brief(reward_range)}"
+            f"{name} must be (low, high), with {-limit} <= low < high <= {limit}, "
+            f"got {_brief(value)}"
         )
     return float(ends[0]), float(ends[1])
 
 
 def _read_return_range(return_range: Any) -> _Range | None:
-    if return_range is None:
-        return None
-    ends = _floats("return_range", return_range)
-    if ends.shape != (2,) or not ends[0] < ends[1]:
-        raise ValueError(
-            f"return_range must be (low, high), with low < high, got {_brief(return_range)}"
-        )
-    return float(ends[0]), float(ends[1])
+    return None if return_range is None else _read_range("return_range", return_range)
 
 
 def _in_range(rewards: _Array, reward_range: _Range) -> _Array:
@@ -4935,7 +4780,8 @@ def _require_size(name: str, size: int, limit: int, advice: str = "") -> None:
 
 
 def _require_few(kind: str, count: int) -> None:
-    _require_size(f"the number of {kind}s", count, _MAX_STATES if kind == "state" else _MAX_PAIRS)
+    advice = f". If the {kind}s are continuous, round them or put them in bins"
+    _require_size(f"the number of {kind}s so far", count, _MOST[kind], advice)
 
 
 def _sizes(n_states: Any, n_actions: Any) -> tuple[int, int]:
@@ -4956,6 +4802,12 @@ def _generator(seed: _Seed) -> np.random.Generator:
         raise ValueError(
             f"seed must be a non-negative integer or None, got {_brief(seed)}"
         ) from None
+
+
+def _picked_for(function: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Pick, out of one call's arguments, those that `function` takes too."""
+    names = inspect.signature(function).parameters
+    return {name: arguments[name] for name in names if name in arguments}
 
 
 class _Settings:
@@ -5105,6 +4957,7 @@ def _spelled(name: Any) -> Any:
     return name
 
 
+_USE_TUPLES = "A name must be hashable, so use a tuple, a named tuple or a frozen dataclass"
 _INEXACT = "such floats are too large to be exact. Read ids as text, or as nullable integers"
 
 
@@ -5155,45 +5008,52 @@ def _distinct_names(kind: str, values: Iterable[Any], numeric: bool = False) -> 
     return names
 
 
-def _require_list(kind: str, names: Any) -> None:
+def _listed(kind: str, names: Any) -> Any:
+    """Return some names as a list or a range. Stop reading where there are too many."""
+    if hasattr(names, "columns"):
+        raise ValueError(
+            f"{kind}s is a table, and it is unclear whether its rows or its columns are meant. "
+            "Pass one column, or pass the rows as a list of tuples"
+        )
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise ValueError(f"{kind}s must be a list of names, got {_brief(names)}")
+    if not isinstance(names, Sized):
+        names = list(itertools.islice(names, _MOST[kind] + 1))
+    _require_few(kind, len(names))
+    return names if isinstance(names, range | Set) else list(names)
 
 
 class _Names:
-    """The user's names for the indices 0, 1, ...: consecutive numbers, or a list of anything.
+    """The user's names for the indices 0, 1, and so on.
 
-    If they were read off data, `room` is how many there may be in all, perhaps infinitely many.
+    `names` lists them, or says how many numbers there are from `first` on. If more names may be
+    found later, `room` is how many there may be in all, which can be infinite.
     """
 
-    given: Sequence[Any] | None = ()  # as a simulator takes them; None if a file lost their class
+    lost = False  # whether they had a class of their own, which a file did not keep
 
-    def __init__(self, kind: str, names: Any, room: float = 0) -> None:
-        _require_list(kind, names)
-        if isinstance(names, Sized):
-            _require_few(kind, len(names))
+    def __init__(self, kind: str, names: Any, room: float = 0, first: Any = 0) -> None:
+        if isinstance(names, int):
+            first = _whole(f"first_{kind}", first, -_MAX_STEPS)
+            names = range(first, first + names)
+        names = _listed(kind, names)
         if isinstance(names, set | frozenset):
             names = _distinct_names(kind, map(_plain, names))
         self.kind = kind
         self.added: dict[Any, Any] = {}  # for `_warn_of_twins`
         counted = isinstance(names, range) and names.step == 1
         self.listed: Any = names if counted else [_plain(name) for name in names]
+        self.typed = self.listed  # the same, in the types in which a simulator takes them
         self.room = max(room, len(self.listed))
         try:
             self.indices = {name: i for i, name in enumerate(self.listed)}
         except TypeError as error:
-            raise ValueError(f"the name of a {kind} must be hashable, but has an {error}") from None
+            raise ValueError(f"a {kind} has an {error}. {_USE_TUPLES}") from None
         if not self.room:
             raise ValueError(f"{kind}s must list at least one {kind}, got none")
         if len(self.indices) < len(self.listed):
             twice = next(x for i, x in enumerate(self.listed) if self.indices[x] != i)
             raise ValueError(f"{kind}s lists {_brief(twice)} twice")
-
-    @classmethod
-    def counted(cls, kind: str, size: int, first: Any = 0) -> "_Names":
-        """Name `size` things by consecutive numbers."""
-        first = _whole(f"first_{kind}", first, -_MAX_STEPS)
-        return cls(kind, range(first, first + size))
 
     def __len__(self) -> int:
         return len(self.listed)
@@ -5222,25 +5082,20 @@ class _Names:
 
     def give(self, names: Any) -> None:
         """Note the types in which a simulator takes the names."""
-        _require_list(self.kind, names)
-        given = list(names)
-        if missing := set(range(len(self))) - set(map(self.find, given)):
+        own = {self.find(name): _like(_plain(name), name) for name in _listed(self.kind, names)}
+        if missing := set(range(len(self))) - own.keys():
             raise ValueError(f"{self.kind}s must include the agent's {self.show(min(missing))}")
-        self.given = given
-
-    def typed(self) -> list[Any]:
-        """List the names in the types in which they were `given`, or else in those of the first."""
-        if not self.given:
-            return list(self.listed)
-        own = {self.find(name): _like(_plain(name), name) for name in self.given}
-        return [own[i] if i in own else _like(x, self.given[0]) for i, x in enumerate(self.listed)]
+        self.typed, self.lost = [own[index] for index in range(len(self))], False
 
     def add(self, name: Any) -> None:
         """Give a new name the next index."""
         _require_few(self.kind, len(self) + 1)
-        _warn_of_twins(self.kind, [name] if self.added else [*self.listed, name], self.added)
-        self.listed.append(name)
-        self.indices[name] = len(self) - 1
+        plain = _plain(name)
+        _warn_of_twins(self.kind, [plain] if self.added else [*self.listed, plain], self.added)
+        if self.typed is not self.listed:
+            self.typed.append(_like(plain, name))
+        self.listed.append(plain)
+        self.indices[plain] = len(self) - 1
         vars(self).pop("array", None)
 
     def find(self, name: Any) -> int:
@@ -5307,28 +5162,28 @@ def _is_mask(values: Any) -> bool:
 
 def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, Any]:
     """Read `n_states` and `states`, or the same of actions. Return all names, and those listed."""
-    if isinstance(listed, range):  # which may be far too long to list
-        _require_few(kind, len(listed))
-    if isinstance(listed, Iterator):
-        listed = list(listed)
+    if isinstance(listed, range | Iterator):  # which may be far too long to list
+        listed = _listed(kind, listed)
     if isinstance(size, _Names):
         return size, listed
     if size is None:
-        return (_Names(kind, [], math.inf) if listed is None else _Names(kind, listed)), None
+        names = (
+            _Names(kind, [], math.inf) if listed is None else _Names(kind, _listed(kind, listed))
+        )
+        return names, None
     if _shape(size):
         if kind == "action" and listed is not None:
             raise ValueError("the actions are named twice, in n_actions and in actions")
         return _Names(kind, size), listed
-    count = _whole(f"n_{kind}s", size)
-    numbers = _Names.counted(kind, count, first)
-    if listed is None or not isinstance(listed, Iterable) or _is_mask(listed):
+    numbers = _Names(kind, _whole(f"n_{kind}s", size), first=first)
+    if not isinstance(listed, Iterable) or _is_mask(listed):
         return numbers, listed
     if any(numbers.find(name) >= 0 for name in listed) and kind == "state":
         return numbers, listed
     names = _Names(kind, listed)
-    if len(names) != count:
+    if len(names) != len(numbers):
         raise ValueError(
-            f"{kind}s must be {count} names, or else each must be {numbers.description()}; "
+            f"{kind}s must be {len(numbers)} names, or else each must be {numbers.description()}; "
             f"got {_listing(names.listed)}"
         )
     return names, None
@@ -5390,16 +5245,26 @@ def _looked_up(table: ArrayLike, codes: _Array) -> _Array:
 
 
 class _Coded(NamedTuple):
-    """A column, as its distinct values and the place of each entry among them."""
+    """A flat column, as its distinct values and the place of each entry among them."""
 
     name: str
     values: list[Any]
     codes: _Array
+    shape: tuple[int, ...]  # as the user gave it
+    order: Any = slice(None)  # where the user had each entry
+
+    def take(self, order: _Array) -> "_Coded":
+        """Put the entries in another order."""
+        return self._replace(codes=self.codes[order], order=order)
+
+    def place(self, row: int) -> Any:
+        """Return the index at which the user had an entry."""
+        return np.unravel_index(np.arange(len(self.codes))[self.order][row], self.shape)
 
     def require(self, good: _Array, need: str) -> None:
         """Name the first entry that is not `good`."""
         if not good.all():
-            _require(self.name, _objects(self.values)[self.codes], good, need)
+            _require(self.name, _objects(self.values)[self.codes], good, need, self.place)
 
     def present(self) -> _Array:
         """Say which entries are not missing."""
@@ -5467,18 +5332,17 @@ def _coded(name: str, column: Any, shape: tuple[int, ...], unused: Any = False) 
     flat = cells.reshape(math.prod(shape), *cells.shape[len(shape) :])
     numeric = flat.dtype.kind in "biuf" and flat.size
     values, codes = _code_numbers(flat) if numeric else _code_objects(name, flat)
-    codes = codes.reshape(shape)
     kind = str(getattr(column, "dtype", getattr(column, "type", flat.dtype))).lower()
     exact = partial(
         _is_exact, bits=24 if kind.startswith(("float32", "float[")) or kind == "float" else 53
     )
     if flat.dtype.kind not in "biu" and not all(exacts := list(map(exact, values))):
-        _Coded(name, values, codes).require(np.array(exacts)[codes] | unused, _INEXACT)
+        _Coded(name, values, codes, shape).require(np.array(exacts)[codes] | unused, _INEXACT)
     # Tensors and NaNs that hash apart can be one name.
     places: dict[Any, int] = {}
     plain = (None if isinstance(x, float) and math.isnan(x) else x for x in map(_plain, values))
     merged = [places.setdefault(value, len(places)) for value in plain]
-    return _Coded(name, list(places), _looked_up(merged, codes))
+    return _Coded(name, list(places), _looked_up(merged, codes), shape)
 
 
 def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
@@ -5497,10 +5361,7 @@ def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
         if numbers.dtype.kind != "f" or (offsets == numbers).all():
             offsets -= int(low)
             used = np.zeros(int(high - low) + 1, bool)
-            few = offsets[:: len(offsets) // (200 * len(used)) + 1]  # which often show them all
-            for rows in few, offsets:
-                if not used.all():
-                    used[rows] = True
+            used[offsets] = True
             distinct = (np.flatnonzero(used) + int(low)).astype(numbers.dtype)
             return distinct.tolist(), _looked_up(np.cumsum(used) - 1, offsets)
     distinct = np.unique(numbers)
@@ -5538,13 +5399,13 @@ def _truth(value: Any) -> int:
 def _flags(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
     """Read a column of flags. A blank is false, but a masked entry is unknown."""
     if column is None:
-        return np.zeros(shape, bool)
+        return np.zeros(math.prod(shape), bool)
     column = _unwrapped(column)
     coded = _coded(name, column, shape)
     flags = _looked_up([0 if _is_missing(x) else _truth(x) for x in coded.values], coded.codes)
     known = flags >= 0
     if np.ma.isMaskedArray(column):
-        known &= ~np.ma.getmaskarray(column).reshape(shape)
+        known &= ~np.ma.getmaskarray(column).ravel()
     coded.require(known, _FLAG_NEED)
     return flags > 0
 
@@ -5619,27 +5480,38 @@ def _in_order_of(name: str, table: Any, axes: Sequence[_Names]) -> Any:
     return rows
 
 
+def _weights(argument: str, choice: Any, names: _Names) -> _Array:
+    """Read one name, or a dict from names to numbers, as a weight for each of the `names`."""
+    weights = np.zeros(len(names))
+    several = isinstance(choice, Mapping) or hasattr(choice, "iloc")
+    for name, weight in choice.items() if several else [(choice, 1)]:
+        weight = 0 if _is_missing(weight) else _floats(argument, weight)
+        weights[names.index(argument, name)] += weight
+    return weights
+
+
 def _read_subset(argument: str, subset: Any, states: _Names) -> _Array:
-    """Read some states, as a list, a set or a mask. Return their indices, in order."""
-    if subset is None:
-        return np.arange(len(states))
+    """Read some states, from a list, a set or a mask, as a mask."""
     if hasattr(subset, "iloc") and _is_mask(subset):
         subset = [bool(flag) for flag in _in_order_of(argument, subset, [states])]
-    if not isinstance(subset, Iterable) or not (entries := list(map(_plain, subset))):
+    entries = list(map(_plain, subset)) if isinstance(subset, Iterable) else []
+    mask = np.zeros(len(states), bool)
+    if not _is_mask(entries):
+        indices = np.array([states.find(entry) for entry in entries], int)
+        strays = list(itertools.compress(entries, indices < 0))
+        advice = _numbering_advice(states, strays, "states") if strays == [len(states)] else ""
+        need = f"must be {states.description()}{advice}"
+        _require(argument, _objects(entries), indices >= 0, need)
+        mask[indices] = True
+    elif len(entries) == len(states):
+        mask[:] = entries
+    else:
+        raise ValueError(
+            f"{argument}, as a mask, must have {len(states)} entries, got {len(entries)}"
+        )
+    if not mask.any():
         raise ValueError(f"{argument} must list at least one state, got {_brief(subset)}")
-    if _is_mask(entries):
-        if len(entries) != len(states):
-            raise ValueError(
-                f"{argument}, as a mask, must have {len(states)} entries, got {len(entries)}"
-            )
-        if not any(entries):
-            raise ValueError(f"{argument} must list at least one state, got none")
-        return np.flatnonzero(entries)
-    indices = np.array([states.find(entry) for entry in entries])
-    strays = [_plain(entry) for entry in itertools.compress(entries, indices < 0)]
-    advice = _numbering_advice(states, strays, "states") if strays == [len(states)] else ""
-    _require(argument, _objects(entries), indices >= 0, f"must be {states.description()}{advice}")
-    return np.unique(indices)
+    return mask
 
 
 def _lists_actions(rows: Sequence[Any], actions: _Names) -> bool:
@@ -5671,35 +5543,35 @@ def _read_available(available: Any, labels: _Labels) -> _Array:
     if not isinstance(available, Mapping):
         return _pair_table("available", available, labels.shape) > 0
     mask = np.ones(labels.shape, bool)
-    for state, actions in available.items():
-        place = f"available[{_brief(state)}]"
-        if isinstance(actions, Mapping):  # from each action to a flag, or a count
-            flags = [x > 0 if isinstance(x, int | float) else x for x in actions.values()]
-            actions = list(itertools.compress(actions, _flags(place, flags, (len(flags),))))
-        elif labels.actions.find(actions) >= 0 or not isinstance(actions, Iterable):
-            actions = [actions]
-        row = mask[labels.states.index("a key of available", state)]
-        row[:] = False
-        row[[labels.actions.index(f"an action in {place}", action) for action in actions]] = True
+    for state, choices in available.items():
+        mask[labels.states.index("a key of available", state)] = _allowed(state, choices, labels)
+    return mask
+
+
+def _allowed(state: Any, choices: Any, labels: _Labels) -> _Array:
+    """Read one state's actions as a mask: from one action, a list, or a dict of flags or counts."""
+    place = f"available[{_brief(state)}]"
+    if isinstance(choices, Mapping):
+        flags = [x > 0 if isinstance(x, int | float) else x for x in choices.values()]
+        choices = list(itertools.compress(choices, _flags(place, flags, (len(flags),))))
+    elif labels.actions.find(choices) >= 0 or not isinstance(choices, Iterable):
+        choices = [choices]
+    mask = np.zeros(len(labels.actions), bool)
+    mask[[labels.actions.index(f"an action in {place}", action) for action in choices]] = True
     return mask
 
 
 def _read_start(start: Any, states: _Names) -> _Array:
     """Read a state, a dict from states to probabilities, or a probability for each state."""
-    law, start = np.zeros(len(states)), _by_label("start", start, [states], lookup=True)
-    if isinstance(start, Mapping):
-        for state, probability in start.items():
-            law[states.index("a key of start", state)] += _floats("start", probability)
-    elif not _shape(start) or states.find(start) >= 0:
-        law[states.index("start", start)] = 1
-    elif _shape(start) == law.shape:
-        law = _floats("start", start)
-    else:
+    start = _by_label("start", start, [states], lookup=True)
+    if isinstance(start, Mapping) or not _shape(start) or states.find(start) >= 0:
+        return _distributions("start", _weights("start", start, states))
+    if _shape(start) != (len(states),):
         raise ValueError(
             "start must be a state, a dict from states to probabilities, or have the shape "
-            f"{law.shape}, got {_brief(start)}"
+            f"{(len(states),)}, got {_brief(start)}"
         )
-    return _distributions("start", law)
+    return _distributions("start", _floats("start", start))
 
 
 def _first_states(start: Any) -> Any:
@@ -5723,11 +5595,10 @@ def _first_states(start: Any) -> Any:
 
 def _read_objective_start(start: Any, states: _Names) -> _Array:
     """Read a start as probabilities or, if it lists states, as a mask of them."""
-    if states.find(start) >= 0 or hasattr(start, "items") or not isinstance(start, Iterable):
+    several = isinstance(start, Iterable) and not isinstance(start, str)
+    if not several or states.find(start) >= 0 or hasattr(start, "items"):
         return _read_start(start, states)
-    if isinstance(start, str):
-        return _read_start(start, states)
-    entries = [_plain(entry) for entry in start]
+    entries = [_plain(entry) for entry in _listed("state", start)]
     numeric = all(type(entry) in (int, float) for entry in entries)
     is_law = numeric and len(entries) == len(states) and abs(sum(entries) - 1) <= 1e-4
     is_list = len(set(entries)) == len(entries) and all(states.find(x) >= 0 for x in entries)
@@ -5738,7 +5609,7 @@ def _read_objective_start(start: Any, states: _Names) -> _Array:
                 "from states to probabilities"
             )
         return _read_start(entries, states)
-    return np.isin(np.arange(len(states)), _read_subset("start", start, states))
+    return _read_subset("start", entries, states)
 
 
 def _start_by_name(start: _Array | None, states: _Names) -> Any:
@@ -5774,7 +5645,7 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int, available: _Array) 
             actions = _coded("policy", policy, layout)
             indices = actions.indices(labels.actions)
             actions.require(indices >= 0, f"must be {labels.actions.description()}")
-            return np.broadcast_to(1.0 * (indices[..., None] == np.arange(A)), (n_steps, S, A))
+            return np.broadcast_to(1.0 * (indices.reshape(-1, S, 1) == range(A)), (n_steps, S, A))
     if shape not in ((S, A), (n_steps, S, A)):
         raise ValueError(
             f"policy must be a dict, or hold actions in the shape {(S,)} or probabilities in the "
@@ -5784,16 +5655,11 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int, available: _Array) 
 
 
 def _policy_by_name(policy: Any, labels: _Labels) -> _Array:
-    table = np.zeros(labels.shape)
-    listed = np.zeros(len(table), bool)
+    table, listed = np.zeros(labels.shape), np.zeros(len(labels.states), bool)
     for state, choice in policy.items():
-        row = labels.states.find(state)
-        if row < 0:  # a policy may know of states that these data do not
-            continue
-        listed[row] = True
-        for action, chance in choice.items() if hasattr(choice, "items") else [(choice, 1)]:
-            column = labels.actions.index(f"policy[{_brief(state)}]", action)
-            table[row, column] += 0 if _is_missing(chance) else _floats("policy", chance)
+        if (row := labels.states.find(state)) >= 0:  # it may know of states that these data do not
+            table[row] += _weights(f"policy[{_brief(state)}]", choice, labels.actions)
+            listed[row] = True
     if not listed.any():
         raise ValueError(f"each key of policy must be {labels.states.description()}, but none is")
     return _distributions("policy", table, skip=~listed)
@@ -5809,12 +5675,6 @@ def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
 # ======================================================================================
 # 26. Models and their readers
 # ======================================================================================
-
-
-def _shared(new: _Matrix, held: _Array) -> _Matrix:
-    """Return `new`, in the memory of an array that is `held` anyway if their entries agree."""
-    alike = isinstance(new, np.ndarray) and new.dtype == held.dtype
-    return held.reshape(new.shape) if alike and np.array_equal(new.ravel(), held) else new
 
 
 class _Outcomes(NamedTuple):
@@ -5917,8 +5777,24 @@ class MDP(_Settings):
         states: _NameList = None,
         actions: _NameList = None,
     ) -> None:
-        draft = P if isinstance(P, _Draft) else _read_arrays(P, R)  # the other readers bring theirs
-        self._labels = labels = _renamed(draft.labels, states, actions)
+        self._build(_read_arrays(P, R), **_picked_for(self._build, locals()))
+
+    def _build(
+        self,
+        draft: "_Draft",
+        gamma: float,
+        bernoulli: Any = False,
+        reward_range: Any = None,
+        terminated: Any = None,
+        terminal_rewards: Any = None,
+        start: Any = None,
+        horizon: Any = None,
+        available: Any = None,
+        states: Any = None,
+        actions: Any = None,
+    ) -> "MDP":
+        """Check what a reader found, and apply the options."""
+        self._labels = labels = _Labels(*map(_renamed, draft.labels, (states, actions)))
         self.n_states, self.n_actions = S, A = labels.shape
         self.gamma = gamma
         self.horizon = _read_horizon(horizon, S * A)
@@ -5938,12 +5814,7 @@ class MDP(_Settings):
         self.available = _frozen(np.bincount(outcomes.pair, minlength=S * A).reshape(S, A) > 0)
         self.R = _frozen(_mean_rewards(self._outcomes, S * A, self.reward_range[0]).reshape(S, A))
         self._built = True
-
-    @classmethod
-    def _from_draft(cls, draft: "_Draft", gamma: float, **options: Any) -> "MDP":
-        mdp = cls.__new__(cls)
-        MDP.__init__(mdp, cast(Any, draft), 0, gamma, **{"bernoulli": False, **options})
-        return mdp
+        return self
 
     def _but(self, **changes: Any) -> "MDP":
         """Return a copy with other attributes, on which the outcomes do not depend."""
@@ -5972,7 +5843,7 @@ class MDP(_Settings):
 
     @first_state.setter
     def first_state(self, first: int) -> None:
-        self._labels = self._labels._replace(states=_Names.counted("state", self.n_states, first))
+        self._labels = self._labels._replace(states=_Names("state", self.n_states, first=first))
 
     @property
     def first_action(self) -> int:
@@ -5981,9 +5852,7 @@ class MDP(_Settings):
 
     @first_action.setter
     def first_action(self, first: int) -> None:
-        self._labels = self._labels._replace(
-            actions=_Names.counted("action", self.n_actions, first)
-        )
+        self._labels = self._labels._replace(actions=_Names("action", self.n_actions, first=first))
 
     def _table(self, name: str, entries: _Array) -> _Array:
         S, A = self._labels.shape
@@ -6015,7 +5884,7 @@ class MDP(_Settings):
         P = _matrix(pair[onward], state[onward], probability[onward], (S * A, S))
         R = np.where(self.available, np.where(self._terminal[:, None], 0, self.R), -np.inf)
         ending = _sums(pair[~onward], probability[~onward], S * A)
-        return _Dynamics(_shared(P, probability), R, ending)
+        return _Dynamics(P, R, ending)
 
     @classmethod
     def from_transitions(
@@ -6055,7 +5924,7 @@ class MDP(_Settings):
         'sell'
         """
         draft = _read_rows(states, actions, next_states, probabilities, rewards, terminated)
-        return cls._from_draft(draft, gamma, **options)
+        return cls.__new__(cls)._build(draft, gamma, **options)
 
     @classmethod
     def from_gymnasium(
@@ -6071,11 +5940,11 @@ class MDP(_Settings):
         env : gymnasium.Env or dict
             An environment or a wrapper that holds ``P[state][action]``, a list of (probability,
             next state, reward, terminated), or that table alone. A time limit is ignored. If
-            `step` is not Gymnasium's own, a copy is stepped and compared with the table.
+            the environment has its own `step`, a warning says that only the table is read.
         gamma : float
         **options
-            As for `MDP`. The default start is the environment's ``initial_state_distrib``, or
-            else any state in which the action matters.
+            As for `MDP`. The default start is the environment's ``initial_state_distrib``. If
+            it has none, or has its own `reset`, it is any state in which the action matters.
 
         Returns
         -------
@@ -6084,7 +5953,7 @@ class MDP(_Settings):
         draft, start = _read_gymnasium(env)
         if options.get("start") is None:
             options["start"] = start
-        mdp = cls._from_draft(draft, gamma, **options)
+        mdp = cls.__new__(cls)._build(draft, gamma, **options)
         if mdp.start is None and not mdp.horizon:
             return mdp._but(start=_frozen(_normalised(1.0 * _live_states(mdp))), _start_given=False)
         return mdp
@@ -6111,10 +5980,9 @@ class MDP(_Settings):
         -------
         MDP
         """
-        states = None
-        if options.get("states") is not None:
-            options["states"] = states = _Names("state", options["states"])
-        return cls._from_draft(_read_layers(P, R, states), gamma, **options)
+        if (states := options.get("states")) is not None:
+            options["states"] = states = _listed("state", states)
+        return cls.__new__(cls)._build(_read_layers(P, R, states), gamma, **options)
 
     @classmethod
     def from_quantecon(cls, ddp: object, **options: object) -> "MDP":
@@ -6131,7 +5999,7 @@ class MDP(_Settings):
         MDP
         """
         draft, gamma = _read_quantecon(ddp)
-        return cls._from_draft(draft, gamma, **options)
+        return cls.__new__(cls)._build(draft, gamma, **options)
 
 
 class _Draft(NamedTuple):
@@ -6144,7 +6012,7 @@ class _Draft(NamedTuple):
 
 
 def _numbers(S: int, A: int) -> _Labels:
-    return _Labels(_Names.counted("state", S), _Names.counted("action", A))
+    return _Labels(_Names("state", S), _Names("action", A))
 
 
 def _draft(
@@ -6199,7 +6067,7 @@ def _read_arrays(P: Any, R: Any) -> _Draft:
     return _draft(_numbers(S, A), pair, state, probability, np.zeros(len(pair)))._replace(R=R)
 
 
-def _read_layers(P: Any, R: Any, states: _Names | None) -> _Draft:
+def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
     """Read pymdptoolbox's matrices, one for each action."""
     shape = _shape(P)
     if len(shape) != 3 or shape[1] != shape[2]:
@@ -6212,7 +6080,7 @@ def _read_layers(P: Any, R: Any, states: _Names | None) -> _Draft:
     if _shape(R) not in ((S,), (S, A), shape) and not vectors:
         raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {_shape(R)}")
     by_transition = len(_shape(R)) == 3
-    parts, axes = [], [states or _Names.counted("state", S)] * 2
+    parts, axes = [], [_Names("state", states or S)] * 2
     layered = {"P": P, "R": R} if by_transition else {"P": P}
     for a in range(A):
         for name, layers in layered.items():
@@ -6289,14 +6157,11 @@ def _read_rows(
     return draft._replace(outcomes=draft.outcomes.take(possible), terminal=terminal)
 
 
-def _renamed(labels: _Labels, states: Any, actions: Any) -> _Labels:
-    for kind, given in ("state", states), ("action", actions):
-        if given is not None:
-            names, size = _Names(kind, given), len(getattr(labels, f"{kind}s"))
-            if len(names) != size:
-                raise ValueError(f"{kind}s must hold {size} names, got {len(names)}")
-            labels = labels._replace(**{f"{kind}s": names})
-    return labels
+def _renamed(old: _Names, given: Any) -> _Names:
+    names = old if given is None else _Names(old.kind, _listed(old.kind, given))
+    if len(names) != len(old):
+        raise ValueError(f"{old.kind}s must hold {len(old)} names, got {len(names)}")
+    return names
 
 
 def _read_terminated(terminated: Any, labels: _Labels) -> _Array:
@@ -6445,7 +6310,7 @@ def _with_checked_rewards(
     elif reward_range is None:
         low, high = reward.min(), reward.max()
         reward_range = low, high if high > low else low + max(1, abs(low))
-    bounds = _read_reward_range(reward_range)
+    bounds = _read_range("reward_range", reward_range, 1e100)
     require(unpaid | _in_range(reward, bounds), _range_need(bounds) + advice)
     return bounds, outcomes._replace(reward=np.where(unpaid, reward, np.clip(reward, *bounds)))
 
@@ -6468,58 +6333,50 @@ def _live_states(mdp: MDP) -> _Array:
 
 
 def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
-    """Read a table of outcomes, and the start that comes with it, if `reset` agrees."""
+    """Read a table of outcomes, and its start, unless `reset` may differ from that start."""
     if isinstance(env, Mapping | list):
         return _read_outcome_lists(env, _table_labels(env)), None
-    holder, same_reset = _table_holder(env)
-    draft = _read_outcome_lists(holder.P, _space_labels(holder))
-    start = getattr(holder, "initial_state_distrib", None)
-    if start is None:
-        start = getattr(getattr(holder, "unwrapped", holder), "initial_state_distrib", None)
-    if _shape(start) != (len(draft.labels.states),) or not same_reset:
-        start = None
-    methods = [getattr(holder, name, None) for name in ("step", "reset")]
-    if any("envs.toy_text" not in str(getattr(method, "__module__", "")) for method in methods):
-        starts = _compare_with_steps(holder, draft)
-        if start is not None and _unlikely(starts, starts.sum(), np.asarray(start)).any():
-            start = None
-    return draft, start
-
-
-def _unlikely(hits: _Array, trials: Any, chances: _Array) -> _Array:
-    """Mark counts that are impossible or, by Hoeffding's inequality, have odds below e^-30."""
-    return (abs(hits - trials * chances) > np.sqrt(16 * trials)) | ((hits > 0) & (chances == 0))
-
-
-def _table_holder(env: Any) -> tuple[Any, bool]:
-    """Find the outermost layer that has a table, unless one outside it may change `step`.
-
-    Also say whether those outside it leave `reset` as it is.
-    """
-    harmless = {"Wrapper", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "HumanRendering"}
-    harmless |= {"RecordEpisodeStatistics", "RecordVideo", "RenderCollection"}
-
-    def passes_on(method: Any) -> bool:
-        owner = getattr(method, "__qualname__", "").split(".")[0]
-        return owner in harmless and method.__module__.startswith("gym")
-
-    core, same_reset = getattr(env, "unwrapped", env), True
-    while env is not core and "P" not in vars(env) and not hasattr(type(env), "P"):
-        if not passes_on(env.step):
+    layers = [env]  # the wrappers, from the outside in, and then the environment itself
+    while layers[-1] is not getattr(env, "unwrapped", env):
+        layers.append(layers[-1].env)
+    for holder in layers:
+        if holder is layers[-1] or "P" in vars(holder) or hasattr(type(holder), "P"):
+            break
+        if _has_own(holder.step):
             raise ValueError(
-                f"env is wrapped in {type(env).__name__}, so step() may differ from the table. "
+                f"env is wrapped in {type(holder).__name__}, so step() may differ from the table. "
                 "Pass env.unwrapped for the table, or learn from step() with run(env, ...)"
             )
-        same_reset &= passes_on(env.reset)
-        env = env.env
-    if getattr(core, "fickle_passenger", False):
-        raise ValueError("env has fickle_passenger=True, which its table does not describe")
-    if not hasattr(env, "P"):
+    if not hasattr(holder, "P"):
         raise ValueError(
             f"env has no table P, got {_brief(env)}. Pass what gymnasium.make returns for a "
             "toy-text environment, or learn from step() with run(env, ...)"
         )
-    return env, same_reset
+    if getattr(layers[-1], "fickle_passenger", False):
+        raise ValueError("env has fickle_passenger=True, which its table does not describe")
+    draft = _read_outcome_lists(holder.P, _space_labels(holder))
+    if any(_has_own(getattr(layer, "step", None)) for layer in layers):
+        _warn(
+            "env has its own step(), which may differ from its table P. The results are about the "
+            "table. To test the real environment, use run(env, ...). To read the table with no "
+            "warning, pass env.P"
+        )
+    start = getattr(layers[-1], "initial_state_distrib", None)
+    own_reset = any(_has_own(getattr(layer, "reset", None)) for layer in layers)
+    return draft, None if own_reset or _shape(start) != draft.terminal.shape else start
+
+
+_HARMLESS = (  # Gymnasium's wrappers that change no state and no reward
+    "Wrapper TimeLimit OrderEnforcing PassiveEnvChecker HumanRendering RecordEpisodeStatistics "
+    "RecordVideo RenderCollection"
+).split()
+
+
+def _has_own(method: Any) -> bool:
+    """Say whether a `step` or a `reset` may do something that the table does not describe."""
+    module, owner = (str(getattr(method, name, "")) for name in ("__module__", "__qualname__"))
+    harmless = module.startswith("gym") and owner.split(".")[0] in _HARMLESS
+    return method is not None and not harmless and "envs.toy_text" not in module
 
 
 def _items(table: Any) -> Iterable[tuple[Any, Any]]:
@@ -6533,7 +6390,7 @@ def _table_labels(table: Any) -> _Labels:
         listed = _distinct_names(kind, map(_plain, keys))
         whole = listed and all(type(name) is int for name in listed)
         if whole and listed[-1] - listed[0] == len(listed) - 1:
-            return _Names.counted(kind, len(listed), listed[0])
+            return _Names(kind, len(listed), first=listed[0])
         return _Names(kind, listed)
 
     try:
@@ -6581,91 +6438,6 @@ def _read_outcome(
     if states.find(state) < 0 and (ends or probability <= 0):  # it is never used
         return here, probability, reward, ends
     return states.index(f"a next state in {place}", state), probability, reward, ends
-
-
-def _probe(env: Any, labels: _Labels) -> Iterator[tuple[Any, ...]]:
-    """Step an environment at random. Yield (state, action, next state, reward, terminated).
-
-    A reset has the state None. Where the state is the attribute `s`, as in Gymnasium's toy-text
-    environments, every state gets its turn.
-    """
-    rng = np.random.default_rng(0)
-    actions = rng.integers(len(labels.actions), size=20_000)
-    states = itertools.cycle(labels.states.listed)
-    deadline = time.monotonic() + 2
-    state, _ = env.reset(seed=0)
-    for step, index in enumerate(actions):
-        if step % 2 and "s" in vars(env) and _plain(env.s) == _plain(state):
-            state = env.s = next(states)
-        action = labels.actions.listed[index]
-        before = _plain(state)
-        state, reward, terminated, truncated, _ = env.step(_element(env.action_space, action))
-        yield before, action, _plain(state), float(reward), bool(terminated)
-        if terminated or truncated or step < 2000:  # the first steps serve to sample the start
-            state, _ = env.reset()
-            yield None, None, _plain(state), 0.0, False
-        if time.monotonic() > deadline:
-            return
-
-
-def _copy_of(env: Any, memo: dict[int, Any]) -> Any:
-    """Copy an environment as it is now. `deepcopy` would build an ``EzPickle`` one anew."""
-    memo[id(env)] = copied = object.__new__(type(env))
-    if "env" in vars(env):
-        _copy_of(env.env, memo)
-    vars(copied).update(copy.deepcopy(vars(env), memo))
-    return copied
-
-
-def _compare_with_steps(env: Any, draft: _Draft) -> _Array:
-    """Refuse a table that a copy of its environment contradicts. Count the starts seen."""
-    labels, outcomes = draft.labels, draft.outcomes
-    steps: list[tuple[Any, ...]] = []
-    # What cannot be copied or stepped cannot be compared.
-    with contextlib.suppress(Exception), contextlib.ExitStack() as cleanup:
-        cleanup.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
-        cleanup.callback(random.setstate, random.getstate())  # `reset` may seed either
-        copied = _copy_of(env, {})
-        getattr(copied, "unwrapped", copied).__dict__["render_mode"] = None
-        if "step" not in vars(copied):  # a function put there would step the original
-            steps.extend(_probe(copied, labels))
-    if not steps and hasattr(env, "step"):
-        _warn(
-            "env has a step() of its own, which could not be compared with its table P. Results "
-            "hold for the table. Pass env.P if that is what you mean, or learn from step() with "
-            "run(env, ...)"
-        )
-    S, A = labels.shape
-    first = np.searchsorted(np.sort(outcomes.pair), np.arange(S * A + 1))
-    outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
-    advice = "Mend the table, or learn from step() with run(env, ...)"
-    starts, visits = np.zeros(S), np.zeros(S * A)
-    hits, chances = np.zeros((2, len(outcomes.pair)))
-    for (state, action, following, reward, ended), count in Counter(steps).items():
-        if state is None:
-            starts[labels.states.find(following)] += count
-            continue
-        pair = labels.states.index("a state of env", state) * A + labels.actions.find(action)
-        own = outcomes.take(np.arange(first[pair], first[pair + 1]))
-        match = (own.ends == ended) & np.isclose(own.reward, reward, rtol=1e-6, atol=1e-12)
-        match &= ended | (own.state == labels.states.find(following))
-        if len(match) and not match.any():
-            raise ValueError(
-                f"step() differs from the table P: {labels.show(pair)} gave the next state "
-                f"{_brief(following)}, the reward {reward:g} and terminated={ended}. {advice}"
-            )
-        if len(match):
-            visits[pair] += count
-            hits[first[pair] + match.argmax()] += count
-            chances[first[pair] + match.argmax()] = own.probability[match].sum()
-    expected = visits[outcomes.pair] * chances
-    wrong = _unlikely(hits, visits[outcomes.pair], chances)
-    if wrong.any():
-        raise ValueError(
-            f"step() differs from the table P: {labels.show(outcomes.pair[wrong][0])} gave an "
-            f"outcome {hits[wrong][0]:.0f} times where {expected[wrong][0]:.0f} were due. {advice}"
-        )
-    return starts
 
 
 def river_swim(n_states: int = 5, gamma: float = 0.95, stochastic: bool = False) -> MDP:
@@ -6856,9 +6628,7 @@ class Plan:
         return _html(f"The optimal policy of {self._mdp}{step}", self.table())
 
 
-def _solved(mdp: MDP) -> "_Solution":
-    if mdp.gamma < 1:  # then no state can be at fault
-        return _optimum(mdp._dynamics, mdp.gamma, mdp.horizon)
+def _solved(mdp: MDP) -> _Solution:
     with _naming(mdp._labels.states.show):
         return _optimum(mdp._dynamics, mdp.gamma, mdp.horizon)
 
@@ -6946,7 +6716,7 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
             f"the policy never ends its episode from {mdp._labels.states.show(paying.argmax())}, "
             f"where rewards keep coming, so its value is not finite. {_USE_HORIZON}"
         )
-    return _Resolvent(_scaled_rows(chain, ~endless), 1.0).solve(rewards)
+    return _Resolvent(_chain(chain, 1.0 * ~endless[:, None]), 1.0).solve(rewards)
 
 
 def _require_unique(mdp: MDP, states: _Array) -> _Solution:
@@ -7347,20 +7117,8 @@ def transition_kl(counts: "ArrayLike", P: "ArrayLike") -> float:
 
 
 # ======================================================================================
-# 29. The codebook
+# 29. Names and units, on the way in and out
 # ======================================================================================
-
-
-class Interval(NamedTuple):
-    """A lower and an upper bound.
-
-    Attributes
-    ----------
-    low, high : ndarray or float
-    """
-
-    low: _Array | float
-    high: _Array | float
 
 
 class Estimate(NamedTuple):
@@ -7375,80 +7133,15 @@ class Estimate(NamedTuple):
     error: _Array | float
 
 
-class _Codebook:
-    """Translates between the user's names and units and the learner's.
+class _Units:
+    """Translates between the user's rewards and the learner's, whose range is at most 1 wide."""
 
-    The learner has a *row* for each declared state. If states are named as they appear, it also
-    has spare rows, which stand for those not yet seen.
-    """
-
-    def __init__(
-        self,
-        labels: _Labels,
-        declared: _Array,
-        available: Any,
-        reward_range: _Range,
-        gamma: float,
-        horizon: int | None,
-        episodic: bool,
-        rule: _Rule,
-    ) -> None:
-        self.labels, self.episodic, self.rule = labels, episodic, rule
-        self.horizon = horizon
-        self.asked: tuple[Any, int] = None, 0  # the last state passed to `act`, and its row
-        self.declared = declared.tolist()  # the index of each row's state
-        self.rows = {labels.states.listed[index]: row for row, index in enumerate(self.declared)}
-        self.mask = _read_available(available, labels)  # for the states named at first
-        self.allowed = self.mask[declared].tolist()  # by row, quick to look up
-        if not (some := self.mask[declared].any(1)).all():
-            state = labels.states.show(declared[some.argmin()])
-            raise ValueError(f"available leaves no action in {state}")
-        self.reward_range = low, high = reward_range
-        self.unit = max(high, 0) - min(low, 0) if episodic else high - low
+    def __init__(self, agent: "Agent") -> None:
+        low, high = agent.reward_range
+        self.unit = max(high, 0) - min(low, 0) if agent.episodic else high - low
         # A shift of the rewards shifts all values alike, if all returns are equally long.
-        self.shift = 0.0 if episodic or horizon or gamma == 1 else low
-        self.value_shift = self.shift / (1 - gamma) if self.shift else 0.0
-
-    @property
-    def n_rows(self) -> int:
-        """How many rows the learner needs."""
-        states = self.labels.states
-        if states.room == len(states):
-            return len(self.declared)
-        return len(states) + 1 if states.room == math.inf else int(states.room)
-
-    @property
-    def available(self) -> _Array:
-        """The actions allowed in each named state."""
-        later = len(self.labels.states) - len(self.mask)
-        return np.pad(self.mask, [(0, later), (0, 0)], constant_values=True)
-
-    def on_rows(self, table: _Array, n_rows: int, fill: Any = 0) -> _Array:
-        """Turn a table over the named states into one over the rows."""
-        rows = np.full((n_rows, *table.shape[1:]), fill, table.dtype)
-        rows[: len(self.declared)] = table[self.declared]
-        return rows
-
-    def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
-        """Turn a table with an axis of rows into one over the named states."""
-        rows = np.moveaxis(table, axis, 0)
-        full = np.empty((len(self.labels.states), *rows.shape[1:]), table.dtype)
-        full[:] = fill
-        full[self.declared] = rows[: len(self.declared)]
-        return np.ascontiguousarray(np.moveaxis(full, 0, axis))
-
-    def names(self, rows: Any) -> _Array:
-        """Name the states of the marked rows."""
-        return self.labels.states.array[self.on_states(rows, False)]
-
-    def show(self, row: Any) -> str:
-        """Name the state of a row in a message."""
-        return self.labels.states.show(self.declared[row])
-
-    def show_pair(self, pair: Any) -> str:
-        """Name the pair row * A + a in a message."""
-        row, action = divmod(int(pair), len(self.labels.actions))
-        return f"{self.labels.actions.show(action)} in {self.show(row)}"
+        self.shift = 0.0 if agent.episodic or agent.horizon or agent.gamma == 1 else low
+        self.value_shift = self.shift / (1 - agent.gamma) if self.shift else 0.0
 
     def scaled(self, rewards: Any) -> Any:
         """Put rewards in the learner's units."""
@@ -7464,14 +7157,14 @@ class _Codebook:
         """Put the settings that may change later in the terms of `_Problem`."""
         returns = settings["return_range"]
         if returns is not None:
-            returns = _Interval(*((end - self.value_shift) / self.unit for end in returns))
+            returns = Interval(*((end - self.value_shift) / self.unit for end in returns))
         return {
             "delta": settings["delta"],
             "epsilon": settings["epsilon"] / self.unit,
             "returns": returns,
         }
 
-    def unscaled(self, values: _Interval) -> Interval:
+    def unscaled(self, values: Interval) -> Interval:
         """Put bounds on values in the user's units, rounding outwards."""
         low, high = (end * self.unit for end in values)
         low = np.where(low != 0, low * (1 - np.sign(low) * _ROUNDING), 0.0)
@@ -7479,61 +7172,16 @@ class _Codebook:
         slack = abs(self.value_shift) * _ROUNDING / 16
         return Interval(low + self.value_shift - slack, high + self.value_shift + slack)
 
-    def admit(self, argument: str, state: Any, renumber: bool = True) -> int:
-        """Find the row of a state, or return -1 for a new name for which there is room.
 
-        A refusal may advise to `renumber` the states, by arguments that only an agent has.
-        """
-        states = self.labels.states
-        index, name = states.find(state), _plain(state)
-        if index >= 0 and states.listed[index] in self.rows:
-            return self.rows[states.listed[index]]
-        if len(states) < states.room and isinstance(name, Hashable) and not _is_missing(name):
-            if not _is_exact(state):
-                raise ValueError(f"{argument} is {_brief(state)}, but {_INEXACT}")
-            return -1
-        advice = _numbering_advice(states, [name], "states") * renumber
-        for near in states if isinstance(name, float) else ():
-            if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
-                advice = f". That differs from the state {near} by rounding: round both"
-        raise ValueError(
-            f"{argument} must be among the declared states, got {_brief(state)}{advice}"
-        )
+class _OutcomeCheck(NamedTuple):
+    """Refuses rewards and flags that contradict what was declared, or that the rule cannot take."""
 
-    def row(self, argument: str, state: Any, learner: _OnlineLearner) -> int:
-        """Find the row of a state. A new name gets one, if there is room for it."""
-        try:
-            return self.rows[state]
-        except (KeyError, TypeError):
-            states = self.labels.states
-        row = self.admit(argument, state)
-        if row >= 0:
-            return row
-        row = len(states)
-        if states.room == math.inf and row + 1 >= len(learner.uniform):
-            size = len(self.labels.actions) * (self.horizon or 1)
-            _require_size("S * A, times any horizon,", (row + 2) * size, _MAX_PAIRS)
-            learner.grow(min(2 * row + 2, _MAX_PAIRS // size))
-        states.add(_plain(state))
-        self.declared.append(row)
-        self.allowed.append([True] * len(self.labels.actions))
-        return self.rows.setdefault(_plain(state), row)
-
-    def column(self, row: int, action: Any) -> int:
-        """Find the index of an action, which must be available in the state of `row`."""
-        try:
-            column = self.labels.actions.indices[action]
-        except (KeyError, TypeError):
-            column = self.labels.actions.find(action)
-        if column >= 0 and self.allowed[row][column]:
-            return column
-        advice = _numbering_advice(self.labels.actions, [_plain(action)], "actions")
-        raise ValueError(
-            f"action must be available in {self.show(row)}, got {_brief(action)}{advice}"
-        )
+    reward_range: _Range
+    episodic: bool
+    rule: _Rule
 
     def reward(self, reward: Any) -> float:
-        """Check one reward, and put it in the learner's units."""
+        """Check one reward, and return it as a number in range."""
         low, high = self.reward_range
         if type(reward) not in (float, int) or not low <= reward <= high:
             if isinstance(reward, bool | np.bool_):
@@ -7543,22 +7191,26 @@ class _Codebook:
                 reward = float(self.rewards("reward", np.array(reward)))
         if low < reward < high and not self.rule.general:
             self.rewards("reward", np.array(reward))
-        return (reward - self.shift) / self.unit
+        return reward
 
-    def rewards(self, argument: str, rewards: _Array, skip: Any = False) -> _Array:
+    def rewards(
+        self, argument: str, rewards: _Array, skip: Any = False, place: Any = None
+    ) -> _Array:
         """Check rewards, but for those in `skip`, and clip those that rounding put out of range."""
         low, high = self.reward_range
         need = f"{_range_need(self.reward_range)}. Set that to bounds which hold for every reward"
         if not low <= rewards.min(initial=low) <= rewards.max(initial=high) <= high:
-            _require(argument, rewards, skip | ~np.isnan(rewards), "no reward may be missing")
-            _require(argument, rewards, skip | _in_range(rewards, self.reward_range), need)
+            _require(
+                argument, rewards, skip | ~np.isnan(rewards), "no reward may be missing", place
+            )
+            _require(argument, rewards, skip | _in_range(rewards, self.reward_range), need, place)
             rewards = np.clip(rewards, low, high)
         if not self.rule.general:
             need = (
                 f"{self.rule.title} is proven for Bernoulli rewards, at the two ends of "
                 'reward_range. Use rule="bernstein"'
             )
-            _require(argument, rewards, skip | (rewards == low) | (rewards == high), need)
+            _require(argument, rewards, skip | (rewards == low) | (rewards == high), need, place)
         return rewards
 
     def flag(self, argument: str, value: Any) -> bool:
@@ -7579,22 +7231,158 @@ class _Codebook:
             )
         return f'{self.rule.title} has no guarantee once episodes end. Use rule="bernstein"'
 
+
+class _Codebook:
+    """Translates between the user's names and the learner's rows.
+
+    The learner has a *row* for each declared state. If states are named as they appear, it also
+    has spare rows, which stand for those not yet seen.
+    """
+
+    def __init__(self, labels: _Labels, subset: Any, available: Any) -> None:
+        self.labels, states = labels, labels.states
+        self.declared = list(range(len(states)))  # the index of each row's state
+        if subset is not None:
+            self.declared = np.flatnonzero(_read_subset("states", subset, states)).tolist()
+        self.rows = {states.listed[index]: row for row, index in enumerate(self.declared)}
+        self.allowed = _read_available(available, labels).tolist()  # lists are quick to look up
+        for index in self.declared:
+            self.require_action(states.listed[index], self.allowed[index])
+
+    def require_action(self, state: Any, allowed: list[bool]) -> None:
+        """Refuse a state in which nothing can be done."""
+        if not any(allowed):
+            raise ValueError(
+                f"available leaves no action in state {_brief(state)}. If episodes end there, mark "
+                "the steps into that state as terminated, and leave the state out of states="
+            )
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows the learner needs."""
+        states = self.labels.states
+        if states.room == len(states):
+            return len(self.declared)
+        return len(states) + 1 if states.room == math.inf else int(states.room)
+
+    @cached_property
+    def available(self) -> _Array:
+        """The actions allowed in each named state."""
+        return np.array(self.allowed, bool).reshape(self.labels.shape)
+
+    def on_rows(self, table: _Array, n_rows: int, fill: Any = 0) -> _Array:
+        """Turn a table over the named states into one over the rows."""
+        rows = np.full((n_rows, *table.shape[1:]), fill, table.dtype)
+        rows[: len(self.declared)] = table[self.declared]
+        return rows
+
+    def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
+        """Turn a table with an axis of rows into one over the named states."""
+        rows = np.moveaxis(table, axis, 0)
+        full = np.empty((len(self.labels.states), *rows.shape[1:]), table.dtype)
+        full[:] = fill
+        full[self.declared] = rows[: len(self.declared)]
+        return np.ascontiguousarray(np.moveaxis(full, 0, axis))
+
+    @property
+    def left_out(self) -> _Array:
+        """A mask of the named states that have no row, since no action is taken in them."""
+        return self.on_states(np.zeros(len(self.declared), bool), True)
+
+    def names(self, rows: Any) -> _Array:
+        """Name the states of the marked rows."""
+        return self.labels.states.array[self.on_states(rows, False)]
+
+    def show(self, row: Any) -> str:
+        """Name the state of a row in a message."""
+        return self.labels.states.show(self.declared[row])
+
+    def show_pair(self, pair: Any) -> str:
+        """Name the pair row * A + a in a message."""
+        row, action = divmod(int(pair), len(self.labels.actions))
+        return f"{self.labels.actions.show(action)} in {self.show(row)}"
+
+    def admit(self, argument: str, state: Any) -> int:
+        """Find the row of a state, or return -1 for a new name for which there is room."""
+        states = self.labels.states
+        index, name = states.find(state), _plain(state)
+        if index >= 0 and states.listed[index] in self.rows:
+            return self.rows[states.listed[index]]
+        advice = "" if isinstance(name, Hashable) else f". {_USE_TUPLES}"
+        if len(states) < states.room and not advice and not _is_missing(name):
+            if not _is_exact(state):
+                raise ValueError(f"{argument} is {_brief(state)}, but {_INEXACT}")
+            return -1
+        for near in states if isinstance(name, float) else ():
+            if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
+                advice = f". That differs from the state {near} by rounding: round both"
+        raise ValueError(
+            f"{argument} must be among the declared states, got {_brief(state)}{advice}"
+        )
+
+    def add(self, state: Any, allowed: list[bool]) -> None:
+        """Give a new state the next row."""
+        self.require_action(state, allowed)
+        row = len(self.declared)
+        self.labels.states.add(state)
+        self.declared.append(row)
+        self.allowed.append(allowed)
+        self.rows[_plain(state)] = row
+        vars(self).pop("available", None)
+
+    def column(self, row: int, action: Any) -> int:
+        """Find the index of an action, which must be available in the state of `row`."""
+        try:
+            column = self.labels.actions.indices[action]
+        except (KeyError, TypeError):
+            column = self.labels.actions.find(action)
+        if column >= 0 and self.allowed[self.declared[row]][column]:
+            return column
+        advice = _numbering_advice(self.labels.actions, [_plain(action)], "actions")
+        raise ValueError(
+            f"action must be available in {self.show(row)}, got {_brief(action)}{advice}"
+        )
+
+
+class _Recorder:
+    """Gives a learner single transitions, which come in the user's names and units."""
+
+    def __init__(
+        self, codebook: _Codebook, units: _Units, check: _OutcomeCheck, learner: _OnlineLearner
+    ) -> None:
+        self.codebook, self.units, self.check, self.learner = codebook, units, check, learner
+
+    def row(self, argument: str, state: Any) -> int:
+        """Find the row of a state. A new name gets a row, if there is room for it."""
+        try:
+            return self.codebook.rows[state]
+        except (KeyError, TypeError):
+            codebook, learner, states = self.codebook, self.learner, self.codebook.labels.states
+        try:
+            row = codebook.admit(argument, state)
+        except ValueError as error:
+            advice = _numbering_advice(states, [_plain(state)], "states")
+            raise ValueError(f"{error}{advice}") from None
+        if row >= 0:
+            return row
+        row, A = codebook.labels.shape
+        if states.room == math.inf and row + 1 >= len(learner.uniform):
+            size = A * learner.problem.n_steps
+            _require_size("S * A, times any horizon,", (row + 2) * size, _MAX_PAIRS)
+            learner.grow(min(2 * row + 2, _MAX_PAIRS // size))
+        codebook.add(state, [True] * A)
+        return row
+
     def record(
-        self,
-        learner: _OnlineLearner,
-        row: int,
-        action: Any,
-        reward: Any,
-        next_state: Any,
-        terminated: Any,
-        truncated: Any,
+        self, row: int, action: Any, reward: Any, next_state: Any, terminated: Any, truncated: Any
     ) -> None:
         """Give the learner a transition from the state of `row`, or refuse it whole."""
-        column, reward = self.column(row, action), self.reward(reward)
-        ended = terminated is not False and self.flag("terminated", terminated)
-        cut = truncated is not False and self.flag("truncated", truncated)
-        target = _END if ended else self.row("next_state", next_state, learner)
-        learner.record(row, column, reward, target, cut)
+        check = self.check
+        column, reward = self.codebook.column(row, action), self.units.scaled(check.reward(reward))
+        ended = terminated is not False and check.flag("terminated", terminated)
+        cut = truncated is not False and check.flag("truncated", truncated)
+        target = _END if ended else self.row("next_state", next_state)
+        self.learner.record(row, column, reward, target, cut)
 
 
 # ======================================================================================
@@ -7602,35 +7390,27 @@ class _Codebook:
 # ======================================================================================
 
 
-def _model_source(
-    mdp: MDP, codebook: _Codebook, learner: _OnlineLearner, engine: str
-) -> _ModelSource:
+def _model_source(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSource:
     """Put a model's outcomes in the learner's terms."""
+    codebook, learner = recorder.codebook, recorder.learner
     A, n_rows = mdp.n_actions, len(codebook.declared)
     row = np.append(codebook.on_states(np.arange(n_rows), -1), _END).astype(np.int32)
     outcomes = mdp._outcomes
     law = _no_samples(n_rows, A)._replace(
         pair=(row[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
         target=row[outcomes.target],
-        reward=codebook.scaled(outcomes.reward),
+        reward=recorder.units.scaled(outcomes.reward),
         count=outcomes.probability,
         scatter=np.zeros(len(outcomes.pair)),
         starts=_start_law(mdp)[codebook.declared],
     )
-    left_out = np.count_nonzero(law.pair < 0)  # the outcomes of states that are not declared
-    if left_out or (np.diff(law.cells) <= 0).any():  # or spare the copy
-        law = law.sorted().take(slice(left_out, None))
-        merged = _combined(law, _no_samples(n_rows, A), law.pooled | mdp.bernoulli)
-        law = merged._replace(pooled=law.pooled)
+    # The outcomes of states that are not declared have a negative pair.
+    law = law.sorted().take(slice(np.count_nonzero(law.pair < 0), None))
+    law = _combined(law, law.pooled | mdp.bernoulli)._replace(pooled=law.pooled)
+    law.scatter[:] = 0
     if mdp.bernoulli:
         low, high = learner.problem.rewards
         law = law._replace(reward=np.clip((law.reward - low) / (high - low), 0, 1))
-    law = law._replace(
-        pair=_shared(law.pair, outcomes.pair),
-        target=_shared(law.target, outcomes.state),
-        reward=_shared(law.reward, outcomes.reward),
-        scatter=np.broadcast_to(0.0, len(law.pair)),
-    )
     return _ModelSource(learner, law, mdp.bernoulli, engine)
 
 
@@ -7643,12 +7423,12 @@ _OLD_GYM = (
 class _EnvironmentSource:
     """Steps an environment, one step a call."""
 
-    def __init__(self, env: Any, codebook: _Codebook, learner: _OnlineLearner) -> None:
-        self.env, self.codebook, self.learner = env, codebook, learner
-        self.actions = codebook.labels.actions.listed
+    def __init__(self, env: Any, recorder: _Recorder) -> None:
+        self.env, self.recorder, self.learner = env, recorder, recorder.learner
+        self.actions = recorder.codebook.labels.actions.listed
         self.space = env.action_space
         # A new seed each time, or a resumed run would replay its episodes.
-        self.seed: int | None = int(learner.rng.integers(2**31))
+        self.seed: int | None = int(self.learner.rng.integers(2**31))
         self.row, self.clock = _RESET, 0  # holding the row, not the observation, which may change
 
     def reset(self) -> None:
@@ -7663,7 +7443,7 @@ class _EnvironmentSource:
             raise ValueError(
                 f"env.reset must return (state, info), got {_brief(first)}. {_OLD_GYM}"
             )
-        self.row = self.codebook.row("the state from env.reset", first[0], self.learner)
+        self.row = self.recorder.row("the state from env.reset", first[0])
         self.seed, self.clock = None, 0
         self.learner.expected = _RESET
 
@@ -7692,11 +7472,9 @@ class _EnvironmentSource:
                 f"got {len(outcome)} values. {_OLD_GYM}"
             )
         following, reward, terminated, truncated, _ = outcome
-        if self.clock + 1 == self.codebook.horizon:
+        if self.clock + 1 == self.learner.problem.horizon:
             truncated = True
-        self.codebook.record(
-            self.learner, self.row, action, reward, following, terminated, truncated
-        )
+        self.recorder.record(self.row, action, reward, following, terminated, truncated)
 
 
 class _OutcomeError(ValueError):
@@ -7800,15 +7578,16 @@ def _compiles(array: _Array, types: set[tuple[type, ...]]) -> bool:
 class _Caller:
     """Calls the user's function, and counts what it returns. Workers get a copy."""
 
-    def __init__(self, simulate: Any, vectorized: bool, codebook: _Codebook) -> None:
+    def __init__(self, simulate: Any, vectorized: bool, recorder: _Recorder) -> None:
+        codebook, self.check, self.units = recorder.codebook, recorder.check, recorder.units
         self.simulate, self.codebook, self.vectorized = simulate, codebook, vectorized
         for names in codebook.labels:
-            if names.given is None:
+            if names.lost:
                 raise ValueError(
                     f"the {names.kind}s had a class of their own, which a file does not keep. "
                     f"Pass all the agent's, in that class, as resume(..., {names.kind}s=[...])"
                 )
-        states, actions = (names.typed() for names in codebook.labels)
+        states, actions = (list(names.typed) for names in codebook.labels)
         self.names = [states[index] for index in codebook.declared], actions
         self.states, self.actions = arrays = [*map(_as_arguments, self.names)]
         self.counted = self.names[0] == list(range(len(self.states)))
@@ -7929,21 +7708,23 @@ class _Caller:
         codebook = self.codebook
         following, rewards, flags = (*columns, None)[:3]
         ended = _flags("terminated", flags, (n,))
-        if not codebook.episodic:
-            _require("terminated", ended, ~ended, codebook.why_endless())
+        if not self.check.episodic:
+            _require("terminated", ended, ~ended, self.check.why_endless())
         rewards = _cells("reward", _reward_column(rewards, ended), (n,)).reshape(n)
-        rewards = codebook.rewards("reward", rewards)
+        rewards = self.check.rewards("reward", rewards)
         if (codes := self.numbered(following, n)) is not None and not ended.any():
             return self.names[0], codes, rewards
         coded = _coded("next_state", following, (n,), ended)
         for state in coded.among(~ended):
             codebook.admit("next_state", state)
         states, target = list(coded.values), np.where(ended, _END, coded.codes)
-        if self.keeps_types and codebook.labels.states.room == math.inf:
+        if codebook.labels.states.room == math.inf:
             returned = following if isinstance(following, list) else _cells("", following, (n,))
             for code, row in zip(*np.unique(target, return_index=True), strict=True):
                 if code != _END:
-                    states[code] = _like(states[code], returned[row])
+                    states[code] = _like(
+                        states[code], returned[row] if self.keeps_types else self.names[0][0]
+                    )
         return states, target, rewards
 
     def batch(self, pooled: _Array, pairs: _Array, counts: _Array, seed: Any) -> _Batch:
@@ -7970,9 +7751,9 @@ class _Caller:
             cells = [_cells("outcomes", column, pair.shape) for column in columns]
             for i, (following, reward, *flag) in enumerate(zip(*cells, strict=True)):
                 try:
-                    codebook.reward(reward)
-                    if not (flag and codebook.flag("terminated", flag[0])):
-                        codebook.admit("next_state", _plain(following), renumber=False)
+                    self.check.reward(reward)
+                    if not (flag and self.check.flag("terminated", flag[0])):
+                        codebook.admit("next_state", _plain(following))
                 except ValueError as wrong:
                     fault = _OutcomeError(f"in {self.show(pair[i])}, {wrong}")
                     return i, [x[:i] for x in cells], fault
@@ -8038,7 +7819,7 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
         except ValueError as wrong:
             raise caller.first_fault(columns, pair, wrong)[2] from None
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
-        rewards.append(caller.codebook.scaled(reward))
+        rewards.append(caller.units.scaled(reward))
         sizes.append(set(watched.sizes.items()))
     group, target, reward = np.tile(pair, n_calls), np.concatenate(targets), np.concatenate(rewards)
     by_call = np.reshape(rewards, (n_calls, len(pairs), n_copies))
@@ -8082,17 +7863,16 @@ class _FunctionSource:
     The batches and their seeds do not depend on what executes them, and are taken in order.
     """
 
-    def __init__(self, function: _Simulator, codebook: _Codebook, learner: _OnlineLearner) -> None:
-        self.function, self.codebook, self.learner = function, codebook, learner
+    def __init__(self, function: _Simulator, recorder: _Recorder) -> None:
+        self.function, self.recorder, self.learner = function, recorder, recorder.learner
         self.trial, self.n_checked = function.trial, 0  # the pairs tested for independence
-        self.caller = _Caller(function.simulate, function.vectorized, codebook)
-        np.empty(2**21)  # once glibc has freed so large a block, it keeps a batch's for the next
+        self.caller = _Caller(function.simulate, function.vectorized, recorder)
 
     def draw(self, limit: int) -> None:
         """Sample up to the next update."""
-        learner, codebook, executor = self.learner, self.codebook, self.function.executor
+        learner, codebook, executor = self.learner, self.recorder.codebook, self.function.executor
         if len(self.caller.states) < len(codebook.declared):  # more have been found
-            self.caller = _Caller(*self.function[:2], codebook)
+            self.caller = _Caller(*self.function[:2], self.recorder)
         named = learner.problem.available[: len(codebook.declared)]
         pairs = np.flatnonzero(named)
         if self.function.vectorized and self.n_checked < len(pairs):
@@ -8131,16 +7911,13 @@ class _FunctionSource:
 
     def take(self, batch: _Batch) -> None:
         """Give the learner a batch, and raise what ended it early."""
-        codebook, learner, samples = self.codebook, self.learner, batch.samples
+        units, learner, samples = self.recorder.units, self.learner, batch.samples
         rows = np.full(len(batch.next_states) + 1, _END, np.int32)
         for code in np.unique(samples.target[samples.target != _END]):
-            n_known = len(states := codebook.labels.states)
-            rows[code] = codebook.row("next_state", batch.next_states[code], learner)
-            if rows[code] == n_known and states.given and self.caller.keeps_types:
-                cast(list[Any], states.given).append(batch.next_states[code])
+            rows[code] = self.recorder.row("next_state", batch.next_states[code])
         blank = _no_samples(*learner.uniform.shape)
         blank.pooled[: len(samples.pooled)] = samples.pooled
-        scaled = codebook.scaled(samples.reward), samples.count, samples.scatter / codebook.unit**2
+        scaled = units.scaled(samples.reward), samples.count, samples.scatter / units.unit**2
         learner.add(_Samples(samples.pair, rows[samples.target], *scaled, *blank[5:]).sorted())
         if batch.error:
             raise batch.error
@@ -8171,27 +7948,26 @@ _REMEDIES = {
 
 def _test_assumptions(agent: "Agent", rows: _Rows, tested: _Array, period: _Array) -> None:
     """Test the assumptions, and if the rows contradict them, tell the agent how, and warn once."""
-    codebook = agent._codebook
     if myopic := agent.gamma == 0 or agent.horizon == 1:  # then only the rewards matter
         rows = rows._replace(target=np.zeros_like(rows.target))
     found = _violations(rows, tested, period, agent.n_actions)
-    sentences = (_sentence(violation, rows, codebook, myopic) for violation in found)
+    sentences = (_sentence(violation, rows, agent, myopic) for violation in found)
     agent._violations = list(dict.fromkeys(sentences))
     if found:
         _warn(f"{_CAVEAT}: {agent._violations[0]}. See result.violations")
 
 
-def _sentence(violation: _Violation, rows: _Rows, codebook: _Codebook, myopic: bool) -> str:
+def _sentence(violation: _Violation, rows: _Rows, agent: "Agent", myopic: bool) -> str:
     """Put a violation in the user's words."""
     context, value, row, paid, chance, otherwise = violation
-    pair = rows.pair[row]
+    codebook, units, pair = agent._codebook, agent._units, rows.pair[row]
     state, action = divmod(max(rows.pair[row - 1], 0), len(codebook.labels.actions))
     steps = (2**value - 1, 2 ** (value + 1) - 2) if context == "step" else (0, 0)
     when = {
         "period": f"in quarter {value + 1} of the rows",
         "state": f"after {codebook.show(state)}",
         "action": f"after {codebook.labels.actions.show(action)}",
-        "reward": f"after a reward like {codebook.reward_of(rows.reward[row - 1]):g}",
+        "reward": f"after a reward like {units.reward_of(rows.reward[row - 1]):g}",
         "step": "at steps {:,} to {:,} of an episode".format(*steps),
         "last": f"{'at' if value else 'before'} the last step of the longest episodes",
     }[context]
@@ -8203,7 +7979,7 @@ def _sentence(violation: _Violation, rows: _Rows, codebook: _Codebook, myopic: b
             "ends the episode" if target == _END else f"leads to {codebook.show(target)}"
         )
     if np.ptp(rows.reward[(rows.pair == pair) & ~np.isnan(rows.reward)]) > 1e-8:
-        low, high = (f"{codebook.reward_of(x):.3g}" for x in (paid.min(), paid.max()))
+        low, high = (f"{units.reward_of(x):.3g}" for x in (paid.min(), paid.max()))
         effects.append(f"pays about {low}" if low == high else f"pays {low} to {high}")
     return (
         f"{when}, {codebook.show_pair(pair)} {' and '.join(effects)} {100 * chance:.3g}% of "
@@ -8227,8 +8003,8 @@ def _never_stops(problem: _Problem) -> str:
     return ""
 
 
-def _untried_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
-    problem, visits = bounds.problem, bounds.empirical.visits
+def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem, visits = bounds.problem, bounds.visits
     seen = bounds.empirical.seen
     untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
     if untried.any():
@@ -8250,7 +8026,7 @@ def _untried_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
         )
 
 
-def _undeclared_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
+def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
     problem = bounds.problem
     if not problem.states_listed and np.isneginf(_value_range(problem).low).any():
         yield f"{_BOTTOMLESS}. Declare the states in which an action is taken, in n_states"
@@ -8262,77 +8038,43 @@ def _undeclared_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
         )
 
 
-def _terminal_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
-    moves, visits = bounds.empirical.moves, bounds.empirical.visits.sum(1)
-    state = moves.pair // bounds.empirical.visits.shape[1]
-    leaves = _sums(state, moves.target != state, len(visits)) > 0
-    entries = _sums(moves.target + 1, moves.count * (moves.target != state), len(visits) + 1)[1:]
-    final = ~leaves & (entries >= 3) & ((visits == 0) | (visits >= 10))
-    if final.any():
-        yield (
-            f"{codebook.show(final.argmax())} is entered but never left, and may be an undeclared "
-            "terminal state. If so, mark the steps into it as terminated"
-        )
-
-
-def _range_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
-    samples = bounds.samples
-    low, high = bounds.problem.rewards
-    if 0 < np.ptp(samples.reward) < (high - low) / 50 and samples.count.sum() >= 100:
-        yield "reward_range is far wider than the rewards seen. Narrow it, if that is true"
-
-
-def _endless_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
+def _endless_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
     problem, empirical = bounds.problem, bounds.empirical
     if cause := _never_stops(problem):
         yield cause
     if problem.gamma < 1 or problem.horizon:
         return
-    if (idle := _idle_pairs(empirical.dynamics()) & (empirical.visits >= 10)).any():
+    if (idle := _idle_pairs(empirical.dynamics) & (empirical.visits >= 10)).any():
         yield (
             f"it seems free to idle for ever, by {codebook.show_pair(idle.argmax())}, and at "
             f"gamma = 1 no data can bound what that is worth. {_USE_HORIZON}"
         )
 
 
-def _tie_obstacle(bounds: _Bounds, codebook: _Codebook) -> Iterator[str]:
-    samples = bounds.samples
-    problem, claim = bounds.problem, bounds.claim
+def _tie_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem, samples, claim = bounds.problem, bounds.samples, bounds.claim
     if problem.epsilon:
         return
-    own = _one_hot(claim.policy, problem)
-    if (bernstein := bounds.bernstein) is not None:
-        model = bernstein.model
-        rival_rows = model.states[model.rival_nodes]
-        rival_actions = model.rivals % problem.available.shape[1]
-        gaps = np.full(own.shape, np.inf)
-        doubts = np.full(own.shape, np.inf)
-        gaps[0, rival_rows, rival_actions] = model.gaps  # these bounds have one step
-        doubts[0, rival_rows, rival_actions] = bernstein.last.slack
-    else:
-        low, high = (np.nan_to_num(end, neginf=-1e9) for end in bounds.q)
-        gaps = abs(((low + high) * own).sum(2, keepdims=True) - low - high) / 2
-        doubts = np.where(problem.available & ~own, high - low, np.inf)
+    pairs, gaps, doubts = bounds.rivals()
     # Where rewards are rare, a doubt is small only beside their means.
-    largest_mean = abs(bounds.empirical.rewards[bounds.empirical.visits > 0]).max()
+    largest_mean = abs(bounds.empirical.rewards[bounds.visits > 0]).max()
     # Beside a huge penalty all would look tied, so only the policy's own rewards set the scale.
-    paid = samples.reward[own.any(0).take(samples.pair)]
+    paid = samples.reward[_one_hot(claim.policy, problem).any(0).take(samples.pair)]
     spread = np.ptp(paid) if len(paid) else 0
     scale = min(spread or np.ptp(samples.reward) or 1.0, largest_mean or 1.0)
-    tied = (gaps < doubts / 2) & (doubts < 0.2 * scale) & ~claim.decided[..., None]
+    undecided = ~claim.decided.take(pairs // bounds.visits.shape[1])
+    tied = (abs(gaps) < doubts / 2) & (doubts < 0.2 * scale) & undecided
     if tied.any():
-        step, row, action = np.unravel_index(np.where(tied, doubts, np.inf).argmin(), tied.shape)
+        step, pair = divmod(pairs[tied][doubts[tied].argmin()], bounds.visits.size)
         when = f" at step {step}" if problem.horizon else ""
         yield (
-            f"{codebook.labels.actions.show(action)} is likely tied with the best, or nearly, in "
-            f"{codebook.show(row)}{when}. No sample can settle a tie, so use epsilon > 0"
+            f"{codebook.show_pair(pair)}{when} is probably tied with the best action, or nearly "
+            "tied. No number of samples can settle a tie, so use epsilon > 0"
         )
 
 
 _OBSTACLES = (
-    _terminal_obstacle,
     _endless_obstacle,
-    _range_obstacle,
     _tie_obstacle,
     _untried_obstacle,
     _undeclared_obstacle,
@@ -8344,6 +8086,11 @@ _OBSTACLES = (
 # ======================================================================================
 
 
+_RESETS_IN_DOUBT = (
+    "the row after each end of an episode may be a true start, or the reset that a Gymnasium "
+    'vector environment makes by itself. Tell certify which: autoreset="next_step" (the default '
+    'in Gymnasium), "same_step", or "disabled" if you reset the environment yourself'
+)
 _UNTESTABLE = "that nothing outside the log steered the actions, which no test can show"
 _DECLARE_STATES = (
     "the bounds allow for states not yet seen. If you know them all, declare them (n_states= for a "
@@ -8371,10 +8118,10 @@ def _summary(result: "Result") -> tuple[str, list[tuple[str, str]]]:
     digits = 3 - math.floor(math.log10(loss)) if 0 < loss < math.inf else 0
     where = " at the start" if problem.objective == "start" else ""
     policy = _policy_text(
-        result.states, result.policy, codebook.horizon, _busiest(result, 6), len(codebook.declared)
+        result.states, result.policy, problem.horizon, _busiest(result, 6), len(codebook.declared)
     )
     log = result._rows is not None or 0 < result.agent._logged == result.steps
-    epsilon = problem.epsilon * codebook.unit
+    epsilon = problem.epsilon * result._units.unit
     undecided = codebook.names(~result._claim.decided.all(0) & result._bounds.claimed)
     if log:
         headline = f"From {_plural(result.steps, 'row')}, the recommended policy is {policy}."
@@ -8412,12 +8159,16 @@ def _own_value(result: "Result") -> str:
         return ""
     n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
     where = f"in {codebook.show(visits.argmax())}"
-    if problem.start is not None or result._certificate.samples.starts.sum() >= 30:
+    observed = result._certificate.samples.starts.sum() >= 30 and not result._starts_in_doubt
+    if problem.start is not None or observed:
         with contextlib.suppress(ValueError):  # a set of states has no mean
             (n_starts, law), where = _start_of(result, ""), "at the start"
-    plug_in = _PlugIn(problem, result._certificate.samples, [result._policy_on_rows(None)])
+    plug_in = _PlugIn(result._bounds, [result._policy_on_rows(None)])
     value, error, pair = plug_in.at(law, n_starts=n_starts)
-    value, error = value * codebook.unit + codebook.value_shift, error * codebook.unit
+    value, error = (
+        value * result._units.unit + result._units.value_shift,
+        error * result._units.unit,
+    )
     digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 3
     doubt = "" if pair is None else "; it leans on few samples"
     return (
@@ -8437,7 +8188,7 @@ def _best_value(result: "Result") -> str:
 
 
 def _interval_text(result: "Result", low: Any, high: Any) -> str:
-    widest = np.array(result._codebook.unscaled(_value_range(result._problem)))[:, 0]
+    widest = np.array(result._units.unscaled(_value_range(result._problem)))[:, 0]
     slack = 0.01 * np.nan_to_num(np.ptp(widest), posinf=0)
     vacuous = low <= widest[0] + slack and high >= widest[1] - slack
     return _shown(low, high) + (" (only the declared range)" if vacuous else "")
@@ -8466,6 +8217,8 @@ def _start_of(result: "Result", purpose: str) -> tuple[float, _Array]:
     """Return the number of starts observed, or inf if the start is declared, and their law."""
     start, starts = result._problem.start, result._certificate.samples.starts
     if start is None and starts.any():
+        if result._starts_in_doubt:
+            _warn(_RESETS_IN_DOUBT)
         return starts.sum(), _normalised(starts)
     if start is None or (start.dtype == bool and start.sum() > 1):
         raise ValueError(
@@ -8507,7 +8260,7 @@ def _plot_intervals(result: "Result", axes: Any) -> None:
         axes.set(title="Interval on V*", xlabel="state")
         return
     values = codebook.on_states(np.array([check.values for check in checks]), np.nan, axis=2)
-    low, high = np.array(codebook.unscaled(_Interval(*values.swapaxes(0, 1))))
+    low, high = np.array(result._units.unscaled(Interval(*values.swapaxes(0, 1))))
     for i in _busiest(result, 4):
         label = _plot_label(f"state {result.states[i]}")
         axes.fill_between([x.t for x in checks], low[:, i], high[:, i], alpha=0.3, label=label)
@@ -8639,17 +8392,19 @@ class Result:
     history: History = field(init=False, default=cast(History, cached_property(_history)))
     violations: list[str]
     _certificate: _Certificate
-    _proven: _Bounds | None  # none, until it is asked for, after a stop of the paper's rule
+    _proven: _BernsteinTest | None  # none, until it is asked for, after a stop of the paper's rule
     _claim: _Claim
     _checks: list[_Check]
     _codebook: _Codebook
+    _units: _Units
     _rows: _Rows | None = None  # of a log
     _in_order: bool = False
+    _starts_in_doubt: bool = False
     note: str = ""
 
     @cached_property
-    def _bounds(self) -> _Bounds:
-        return self._proven or _bernstein_test(*self._certificate[:2]).workings
+    def _bounds(self) -> _BernsteinTest:
+        return self._proven or _BernsteinTest(self._problem, self._certificate.samples)
 
     @property
     def _problem(self) -> _Problem:
@@ -8663,7 +8418,7 @@ class Result:
         that, stays put. The end of an episode is a self-loop that terminates. The start is the one
         declared or learnt.
         """
-        return _empirical_mdp(self._certificate, self._codebook)
+        return _empirical_mdp(self)
 
     @cached_property
     def value_bounds(self) -> Interval:
@@ -8690,7 +8445,7 @@ class Result:
 
         It is ``inf`` if more of the same would not do. It is no bound.
         """
-        shortage = _shortage(self._codebook.rule, self._certificate)
+        shortage = _shortage(self.agent._learner.rule, self._certificate)
         return self.steps * shortage if shortage < math.inf else math.inf
 
     @cached_property
@@ -8700,15 +8455,15 @@ class Result:
             return []
         return [text for find in _OBSTACLES for text in find(self._bounds, self._codebook)]
 
-    def _or_terminal(self, bounds: _Interval) -> _Interval:
+    def _or_terminal(self, bounds: Interval) -> Interval:
         """Allow that a state which never occurred is terminal, and so worth 0."""
         problem, (low, high) = self._problem, (end.copy() for end in bounds)
         unseen = ~self._bounds.empirical.seen & (problem.episodic and not problem.exhaustive)
         low[:, unseen] = np.minimum(low[:, unseen], 0)
         high[:, unseen] = np.maximum(high[:, unseen], 0)
-        return _Interval(low, high)
+        return Interval(low, high)
 
-    def _outward(self, bounds: _Interval) -> Interval:
+    def _outward(self, bounds: Interval) -> Interval:
         """Put bounds over steps and rows in the user's terms. Other states get the widest."""
         codebook, problem = self._codebook, self._problem
         low, high = _default_range(problem)
@@ -8719,12 +8474,12 @@ class Result:
             _outward(codebook.on_states(end, widest.reshape(axes), axis=1), problem.horizon)
             for end, widest in zip(self._or_terminal(bounds), (low, high), strict=True)
         ]
-        return codebook.unscaled(_Interval(*ends))
+        return self._units.unscaled(Interval(*ends))
 
-    def _at_start(self, values: _Interval) -> Interval:
+    def _at_start(self, values: Interval) -> Interval:
         values = values if self._problem.learns_start else self._or_terminal(values)
         bounds = _start_bounds(self._problem, self._bounds.empirical, values)
-        return Interval(*map(float, self._codebook.unscaled(bounds)))
+        return Interval(*map(float, self._units.unscaled(bounds)))
 
     def _policy_on_rows(self, policy: Any) -> _Array:
         """Read a policy, by default the result's own, as probabilities for the learner's rows."""
@@ -8732,8 +8487,7 @@ class Result:
         if policy is None:
             return 1.0 * _one_hot(self._claim.policy, self._problem)
         table = _read_policy(policy, codebook.labels, self._problem.n_steps, codebook.available)
-        never_acts = ~codebook.on_states(np.ones(n_rows, bool), False)
-        _require_allowed(table, codebook.available | never_acts[:, None], codebook.labels)
+        _require_allowed(table, codebook.available | codebook.left_out[:, None], codebook.labels)
         return codebook.on_rows(table.swapaxes(0, 1), n_rows).swapaxes(0, 1)
 
     def evaluate(
@@ -8773,7 +8527,7 @@ class Result:
             )
         if at_start and self.start_bounds is None:
             raise ValueError('at_start needs a start: pass start= or objective="start" to learn')
-        bounds = _policy_bounds(self._bounds, table)
+        bounds = _policy_bounds(self._bounds, self._claim, table)
         return self._at_start(bounds) if at_start else self._outward(bounds)
 
     @cached_property
@@ -8787,6 +8541,9 @@ class Result:
     def logged_value(self) -> Interval:
         """An interval on the mean return of the log's own episodes.
 
+        The return of an episode that was cut short includes the steps that would have followed the
+        cut. It is not the sum of the logged rewards alone, so cuts make the interval wider.
+
         It has a chance delta of its own to err. It assumes independent episodes, but no MDP.
         """
         rows = _replayable(self)
@@ -8794,6 +8551,8 @@ class Result:
             raise ValueError(
                 "logged_value needs episodes: pass episode=, or terminated= and truncated="
             )
+        if self._starts_in_doubt:
+            _warn(_RESETS_IN_DOUBT)
         return _assuming(self, _logged_bounds(self._problem, rows), "the declared ranges hold")
 
     def estimate(
@@ -8819,9 +8578,7 @@ class Result:
             Two arrays of shape (S,), or two numbers. A state with no samples has the value NaN.
         """
         codebook, policies = self._codebook, [policy] if baseline is None else [policy, baseline]
-        plug_in = _PlugIn(
-            self._problem, self._certificate.samples, list(map(self._policy_on_rows, policies))
-        )
+        plug_in = _PlugIn(self._bounds, list(map(self._policy_on_rows, policies)))
         if at_start:
             n_starts, law = _start_of(self, "at_start")
             value, error, pair = plug_in.at(law, n_starts=n_starts)
@@ -8830,12 +8587,12 @@ class Result:
             _require_size("the work to estimate every state", work, 10**10, ". Pass at_start=True")
             *tables, pair = plug_in.everywhere()
             value, error = (
-                _outward(codebook.on_states(x, np.nan, 1), codebook.horizon) for x in tables
+                _outward(codebook.on_states(x, np.nan, 1), self._problem.horizon) for x in tables
             )
         if pair is not None:
             _warn(f"this estimate {_leans_on(self, pair)}. Its error is widened by a guess")
-        shift = codebook.value_shift if baseline is None else 0.0
-        return Estimate(value * codebook.unit + shift, error * codebook.unit)
+        shift = self._units.value_shift if baseline is None else 0.0
+        return Estimate(value * self._units.unit + shift, error * self._units.unit)
 
     def action(self, state: "_Name | ArrayLike" = None, step: int = 0) -> _Name:
         """Look up the recommended action.
@@ -8853,7 +8610,7 @@ class Result:
         """
         only = state is None and len(self.states) == 1
         index = 0 if only else self._codebook.labels.states.index("state", state)
-        return _plain(_at_step(self.policy, self._codebook.horizon, step)[index])
+        return _plain(_at_step(self.policy, self._problem.horizon, step)[index])
 
     def table(self, step: int = 0) -> dict[str, _Array]:
         """Tabulate the result, a row a state, ready for ``pandas.DataFrame``.
@@ -8869,7 +8626,7 @@ class Result:
             The columns "state", "action", "low" and "high" (which bound V*), "decided" (whether
             the action is proven optimal) and "visits". The action is None where nothing is known.
         """
-        horizon = self._codebook.horizon
+        horizon = self._problem.horizon
         pick = partial(_at_step, horizon=horizon, step=step)
         by_state = self._codebook.on_states(self._claim.decided, False, axis=1)
         decided, visits = pick(_outward(by_state, horizon)), self.visits.sum(1)
@@ -8889,7 +8646,7 @@ class Result:
     def _repr_html_(self) -> str:
         table = {name: column[self._codebook.declared] for name, column in self.table().items()}
         intervals = zip(table.pop("low"), table.pop("high"), strict=True)
-        step = " at step 0" if self._codebook.horizon else ""
+        step = " at step 0" if self._problem.horizon else ""
         columns = {
             "state": table["state"],
             f"action{step}": _objects(["no data" if x is None else x for x in table["action"]]),
@@ -8956,9 +8713,9 @@ def _replayable(result: "Result") -> _Rows:
     return result._rows
 
 
-def _assuming(result: "Result", bounds: _Interval, assumption: str) -> Interval:
+def _assuming(result: "Result", bounds: Interval, assumption: str) -> Interval:
     """Put an interval from a replay in the user's units, with what it rests on."""
-    interval = _Assuming(*map(float, result._codebook.unscaled(bounds)))
+    interval = _Assuming(*map(float, result._units.unscaled(bounds)))
     if not cast(_Rows, result._rows).follows[1:].all():
         assumption += (
             "; and episodes are independent and alike, in a number that did not depend on "
@@ -8977,10 +8734,11 @@ def _leans_on(result: "Result", pair: int) -> str:
     return f"{cause}, as of {result._codebook.show_pair(pair)} ({samples})"
 
 
-def _empirical_mdp(certificate: _Certificate, codebook: _Codebook) -> MDP:
+def _empirical_mdp(result: Result) -> MDP:
     """Build `Result.model`."""
+    problem, codebook = result._problem, result._codebook
     S, A = codebook.labels.shape
-    empirical = _empirical_model(certificate.problem, certificate.samples)
+    empirical = _EmpiricalModel(problem, result._certificate.samples)
     index = np.array(codebook.declared)
     moves = empirical.moves
     state, ends = index[moves.pair // A], moves.target == _END
@@ -8990,30 +8748,29 @@ def _empirical_mdp(certificate: _Certificate, codebook: _Codebook) -> MDP:
     pair = np.concatenate([state * A + moves.pair % A, np.repeat(untried, width)])
     following = np.concatenate([np.where(ends, state, index[moves.target]), anywhere])
     chances = np.concatenate([empirical.frequencies, np.full(len(anywhere), 1 / width)])
-    low, high = codebook.reward_range
-    if codebook.episodic:
+    low, high = result.agent.reward_range
+    if problem.episodic:
         low, high = min(low, 0), max(high, 0)
-    means = np.where(empirical.visits > 0, codebook.reward_of(empirical.rewards), low)
+    means = np.where(empirical.visits > 0, result._units.reward_of(empirical.rewards), low)
     rewards = np.clip(codebook.on_states(means, low), low, high).take(pair)
     ends = np.pad(ends, (0, len(anywhere)))
-    model = MDP._from_draft(
+    model = MDP.__new__(MDP)._build(
         _draft(codebook.labels, pair, following, chances, rewards, ends),
-        certificate.problem.gamma,
+        problem.gamma,
         bernoulli=True,
         reward_range=(low, high),
-        horizon=codebook.horizon,
+        horizon=problem.horizon,
     )
-    start = certificate.problem.start
-    if certificate.problem.learns_start and moves.starts.any():
+    start = problem.start
+    if problem.learns_start and moves.starts.any():
         start = moves.starts
     law = None if start is None else _frozen(_normalised(1.0 * codebook.on_states(start)))
-    return model._but(episodic=codebook.episodic, start=law)
+    return model._but(episodic=problem.episodic, start=law)
 
 
-def _reason(certificate: _Certificate, codebook: _Codebook, partly: bool) -> str:
+def _reason(certificate: _Certificate, agent: "Agent", partly: bool) -> str:
     """Say what is claimed, or what is not yet. If `partly`, that covers only the states seen."""
-    problem, n_declared = certificate.problem, len(codebook.declared)
-    epsilon = problem.epsilon * codebook.unit
+    problem, n_declared, epsilon = certificate.problem, len(agent.states), agent.epsilon
     claim = f"within {epsilon:g} of optimal" if epsilon else "optimal"
     if problem.objective == "start":
         claim += " at the start"
@@ -9023,14 +8780,14 @@ def _reason(certificate: _Certificate, codebook: _Codebook, partly: bool) -> str
         claim += ", among the actions "
         claim += "that the log took in each state" if by_state else "in the log"
     if not certificate.stop:
-        return f"{codebook.rule.title} does not yet prove the policy {claim}"
+        return f"{agent._learner.rule.title} does not yet prove the policy {claim}"
     if problem.objective == "start":
         return f"the policy is {claim}"
     comma = "" if problem.actions_listed else ","
     if partly:
         subject = "the policy is" if epsilon else "its actions are"
         return f"{subject} {claim}{comma} in the states seen, and nothing is claimed of any other"
-    if n_declared < len(codebook.labels.states):
+    if n_declared < agent.n_states:
         states = f"{n_declared} states that occur" if n_declared > 1 else "one state that occurs"
         return f"the policy is {claim}{comma} in the {states}"
     return f"the policy is {claim}"
@@ -9056,32 +8813,33 @@ def _named_pairs(pairs: _Array, codebook: _Codebook) -> _Array:
     return np.column_stack(both)
 
 
-def _result(agent: "Agent") -> Result:
+def _result(agent: "Agent", certificate: _Certificate) -> Result:
     """Put what an agent's samples prove in the user's names and units."""
     codebook = agent._codebook
     if len(codebook.labels.states) < codebook.labels.states.room:
         codebook = copy.deepcopy(codebook)  # the agent's may yet grow
     learner, (states, actions) = agent._learner, codebook.labels
-    problem, samples, steps = learner.problem, learner.all_samples(), learner.steps
+    problem, samples, steps = learner.problem, certificate.samples, learner.steps
+    needs, bounds = (
+        np.zeros(0, int),
+        certificate if isinstance(certificate, _BernsteinTest) else None,
+    )
     with _naming(codebook.show):
-        certificate = learner.certificate(samples)
-        bounds: Any = certificate.workings if learner.rule.general else None
-        if bounds is None:  # the paper's rule proves only its stop
+        if not bounds:  # the paper's rule proves only its stop
             _require_possible_returns(problem, samples)
-            bounds = None if certificate.stop else _bernstein_test(problem, samples).workings
-    needs = np.zeros(0, int)
-    if not certificate.stop:
-        needs, bounds = _neediest(bounds), _recommended(bounds)
-    if bounds:
-        claim, claimed = bounds.claim, bounds.claimed
-    else:
+            bounds = None if certificate.stop else _BernsteinTest(problem, samples)
+    if not bounds:
         claimed = np.ones(len(certificate.policy), bool)
         claim = _Claim(
             certificate.policy[None], claimed[None], -np.inf * claimed, 0.0 * claimed, 0.0
         )
+    elif certificate.stop:
+        claim, claimed = bounds.claim, bounds.claimed
+    else:
+        claim, claimed, needs = _recommended(bounds), bounds.claimed, _neediest(bounds)
     placeholders = codebook.available.argmax(1)[:, None]
-    policy = _outward(codebook.on_states(claim.policy, placeholders, axis=1), codebook.horizon)
-    reason = _reason(certificate, codebook, not claimed.all() and not claim.decided.all())
+    policy = _outward(codebook.on_states(claim.policy, placeholders, axis=1), problem.horizon)
+    reason = _reason(certificate, agent, not claimed.all() and not claim.decided.all())
     if agent._violations:
         reason += ", if the assumptions hold, but the data contradict them"
     constant = (
@@ -9093,10 +8851,10 @@ def _result(agent: "Agent") -> Result:
         steps=steps,
         stopped=certificate.stop,
         reason=reason,
-        loss_bound=claim.loss * codebook.unit,
+        loss_bound=claim.loss * agent._units.unit,
         undecided=codebook.names(~claim.decided.all(0)),
         unseen=codebook.names(~claimed),
-        left_out=np.delete(states.array, codebook.declared),
+        left_out=states.array[codebook.left_out],
         needs_data=_named_pairs(needs, codebook),
         visits=codebook.on_states(certificate.visits).astype(np.int64),
         states=states.array,
@@ -9109,6 +8867,7 @@ def _result(agent: "Agent") -> Result:
         _checks=_with_check(learner.history, steps, certificate) if steps else [],
         note=_NO_RANDOMNESS if problem.generative and constant else "",
         _codebook=codebook,
+        _units=agent._units,
     )
 
 
@@ -9248,37 +9007,36 @@ class Agent(_Settings):
         self.objective = _option("objective", objective, "all", "start")
         self.start = None if start is None else _frozen(_read_objective_start(start, state_names))
         self.horizon = _read_horizon(horizon, S * A)
-        self.reward_range = _read_reward_range(reward_range)
+        self.reward_range = _read_range("reward_range", reward_range, 1e100)
         self.return_range = return_range
         self.episodic = _RULES[rule].general if episodic is None else bool(episodic)
         self.navigation = navigation
         self.update_every = None if update_every is None else _whole("update_every", update_every)
-        self._codebook = _Codebook(
-            labels,
-            _read_subset("states", subset, state_names),
-            available,
-            self.reward_range,
-            self.gamma,
-            self.horizon,
-            self.episodic,
-            _RULES[rule],
-        )
+        self._codebook = _Codebook(labels, subset, available)
         self.exploration = _read_exploration(exploration, m, _RULES[rule], self._codebook.n_rows)
-        rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
-        problem = _problem_of(self)
-        _require_covered(self, problem)
-        self._learner = _OnlineLearner(
-            problem, _RULES[rule], navigation, self.exploration, self.update_every, rng
-        )
-        self._learner.own_rule = self._own_probabilities if callable(navigation) else None
+        self._begin(np.random.default_rng(_generator(seed).integers(2**63, size=2)))
         self._violations: list[str] = []  # once found they stay, as their samples do
         self._tested_at = 0
         self._logged = 0  # how many of the samples came from a log
+        self._asked: tuple[Any, int] = None, 0  # the last state passed to `act`, and its row
         self._built = True
+
+    def _begin(self, rng: np.random.Generator) -> None:
+        """Make the learner, with no samples."""
+        rule, navigation = _RULES[self.rule], self.navigation
+        self._units = _Units(self)
+        problem = _problem_of(self)
+        _require_covered(self, problem)
+        self._learner = learner = _OnlineLearner(
+            problem, rule, navigation, self.exploration, self.update_every, rng
+        )
+        learner.own_rule = self._own_probabilities if callable(navigation) else None
+        check = _OutcomeCheck(self.reward_range, self.episodic, rule)
+        self._recorder = _Recorder(self._codebook, self._units, check, learner)
 
     def _adjust(self, name: str, value: Any) -> None:
         learner = self._learner
-        problem = learner.problem._replace(**self._codebook.goal(vars(self) | {name: value}))
+        problem = learner.problem._replace(**self._units.goal(vars(self) | {name: value}))
         _require_covered(self, problem)
         if name == "navigation":
             problem = problem._replace(generative=value == "generative")
@@ -9294,29 +9052,21 @@ class Agent(_Settings):
 
     def _own_probabilities(self) -> _Array:
         """Ask the user's own rule for the next block's probabilities, and check them."""
-        codebook, uniform, name = self._codebook, self._learner.uniform, "navigation(result)"
-        table = _in_order_of(name, self._learner.navigation(_result(self)), codebook.labels)
-        table = _pair_table(name, table, codebook.labels.shape)
-        left_out = ~codebook.on_states(np.ones(len(uniform), bool), False)
-        _require(
-            name,
-            table,
-            (table == 0) | codebook.available | left_out[:, None],
-            "that action is unavailable",
-        )
-        if self._learner.problem.generative:
+        codebook, learner, name = self._codebook, self._learner, "navigation(result)"
+        table = learner.navigation(_result(self, self._certificate()))
+        table = _pair_table(name, _in_order_of(name, table, codebook.labels), codebook.labels.shape)
+        allowed = codebook.available | codebook.left_out[:, None]
+        _require(name, table, (table == 0) | allowed, "that action is unavailable")
+        if at_will := learner.problem.generative:
             _require(
                 f"the sum of {name}",
                 table.sum(),
                 _sum_to_one(table.sum()),
                 "must be 1 over all pairs",
             )
-            table = codebook.on_rows(table, len(uniform))
         else:
-            table = codebook.on_rows(
-                _distributions(name, table, left_out), len(uniform), uniform[-1]
-            )
-        return self._learner.as_policy(table)
+            table = _distributions(name, table, codebook.left_out)
+        return learner.as_policy(codebook.on_rows(table, len(learner.uniform), not at_will))
 
     def __repr__(self) -> str:
         return f"Agent(rule={self.rule!r}, steps={self.steps:,}, done={self.done})"
@@ -9374,8 +9124,8 @@ class Agent(_Settings):
         """
         if self._learner.problem.generative:
             raise ValueError(_NEEDS_A_MODEL)
-        row = self._codebook.row("state", state, self._learner)
-        self._codebook.asked = state, row
+        row = self._recorder.row("state", state)
+        vars(self)["_asked"] = state, row  # past `__setattr__`, which is slow
         return self._codebook.labels.actions.listed[self._learner.act(row)]
 
     def observe(
@@ -9400,18 +9150,17 @@ class Agent(_Settings):
         truncated : bool
             The episode was cut short from outside, as by a time limit or the horizon.
         """
-        codebook, learner = self._codebook, self._learner
-        asked, row = codebook.asked
+        learner, (asked, row) = self._learner, self._asked
         if state is not asked or state is None:  # if it is, it may have changed since `act`
             if isinstance(state, np.ndarray | list) and _aliased(state, next_state):
                 raise ValueError(f"state and next_state are the same array: {_COPY_ADVICE}")
-            row = codebook.row("state", state, learner)
-        codebook.record(learner, row, action, reward, next_state, terminated, truncated)
-        codebook.asked = None, 0
+            row = self._recorder.row("state", state)
+        self._recorder.record(row, action, reward, next_state, terminated, truncated)
+        vars(self)["_asked"] = None, 0
         if learner.steps >= learner.schedule.due:
             if not learner.history:  # not sooner, as the agent of a log may only be asked once
                 self._warn_if_endless()
-            with _naming(codebook.show):
+            with _naming(self._codebook.show):
                 learner.update()
 
     def result(self) -> Result:
@@ -9423,22 +9172,22 @@ class Agent(_Settings):
         -------
         Result
         """
-        result = _result(self)
-        # The test is dearer than most proofs, so short of a stop it waits for some new rows.
-        return (
-            _result(self)
-            if self._test(0 if result.stopped else len(self._learner.recent) // 8)
-            else result
-        )
+        certificate = self._certificate()
+        # The test is slower than most proofs, so before a stop it waits for some new rows.
+        self._test(0 if certificate.stop else len(self._learner.recent) // 8)
+        return _result(self, certificate)
 
-    def _test(self, wait: int) -> bool:
-        """Test the latest rows, if over `wait` of them are new. Say whether they fail."""
+    def _certificate(self) -> _Certificate:
+        """Apply the stopping rule to every sample."""
+        with _naming(self._codebook.show):
+            return self._learner.certificate(self._learner.all_samples())
+
+    def _test(self, wait: int) -> None:
+        """Test the assumptions on the latest rows, if over `wait` of them are new."""
         recent = self._learner.recent
-        if self._violations or not recent or self.steps - self._tested_at <= wait:
-            return False
-        rows, self._tested_at = _as_rows(recent, self.n_actions), self.steps
-        _test_assumptions(self, rows, rows.pair, _quarters(len(recent)))
-        return bool(self._violations)
+        if recent and not self._violations and self.steps - self._tested_at > wait:
+            rows, self._tested_at = _as_rows(recent, self.n_actions), self.steps
+            _test_assumptions(self, rows, rows.pair, _quarters(len(recent)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to a versioned ``.npz`` file, with no pickle, wholly or not at all.
@@ -9487,9 +9236,8 @@ def _problem_of(agent: Agent) -> _Problem:
     codebook, start = agent._codebook, agent.start
     (states, actions), n_rows = codebook.labels, codebook.n_rows
     if start is not None:
-        outside = np.delete(np.arange(len(start)), codebook.declared)
-        if start[outside].any():
-            state = states.show(outside[start[outside].argmax()])
+        if (outside := start * codebook.left_out).any():
+            state = states.show(outside.argmax())
             raise ValueError(f"start includes {state}, which is not among the states that occur")
         start = codebook.on_rows(start, n_rows)
     return _Problem(
@@ -9497,20 +9245,20 @@ def _problem_of(agent: Agent) -> _Problem:
         gamma=agent.gamma,
         horizon=agent.horizon,
         episodic=agent.episodic,
-        rewards=_Interval(*map(codebook.scaled, agent.reward_range)),
+        rewards=Interval(*map(agent._units.scaled, agent.reward_range)),
         objective=agent.objective,
         start=start,
         generative=agent.navigation == "generative",
         exhaustive=False,
         states_listed=states.room < math.inf,
         actions_listed=actions.room < math.inf,
-        **codebook.goal(vars(agent)),
+        **agent._units.goal(vars(agent)),
     )
 
 
 def _require_covered(agent: "Agent", problem: _Problem) -> None:
     """Check that an agent's rule has a guarantee for the problem."""
-    if not agent._codebook.rule.general:
+    if not _RULES[agent.rule].general:
         others = {
             "epsilon > 0": problem.epsilon,
             'objective="start"': problem.objective == "start",
@@ -9578,27 +9326,26 @@ def _packed_names(names: _Names) -> dict[str, Any]:
     def storable(name: Any) -> bool:
         return all(issubclass(kind, tuple | str | int | float) for kind in _types(name))
 
-    typed = names.typed()
-    listed = list(map(_as_text, typed))
+    listed = list(map(_as_text, names.typed))
     for name in itertools.filterfalse(storable, listed):
         raise ValueError(
             f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
             "tuples of those"
         )
     entry = {"listed": listed, "room": names.room}
-    if names.given != ():  # a simulator takes them
-        kept = names.given and all(_BUILT_IN.issuperset(_types(name)) for name in typed)
+    if names.typed is not names.listed:  # a simulator takes them
+        kept = not names.lost and all(_BUILT_IN.issuperset(_types(x)) for x in names.typed)
         entry["types"] = "kept" if kept else "lost"
     return entry
 
 
 def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
-    if "listed" in entry:
-        names = _Names(kind, entry["listed"], entry["room"])
-        if "types" in entry:
-            names.given = entry["listed"] if entry["types"] == "kept" else None
-        return names
-    return _Names(kind, range(entry["first"], entry["first"] + entry["size"]), entry["room"])
+    listed = entry.get("listed", entry.get("size"))
+    names = _Names(kind, listed, entry["room"], entry.get("first"))
+    if "types" in entry:
+        names.give(listed)
+        names.lost = entry["types"] == "lost"
+    return names
 
 
 def _saved_field(saved: Any, name: str, like: Any, length: int | None = None) -> Any:
@@ -9630,9 +9377,8 @@ def _restore(
     learner.history = [_Check(int(t), *rest) for t, *rest in zip(*history, strict=True)]
     if samples.count.sum() != learner.counted or (samples.count < 1).any():
         raise ValueError(f"its counts do not add up to its {learner.counted} steps")
-    # Complex numbers are ordered by their real part first.
-    keys = samples.cells + 1j * samples.reward
-    if (keys[1:] <= keys[:-1]).any() or samples.scatter.min(initial=0) < 0:
+    in_order = all(map(np.array_equal, samples, _combined(samples.sorted(), samples.pooled)))
+    if not in_order or samples.scatter.min(initial=0) < 0:
         raise ValueError("its samples are out of order, or have a negative variance")
     _require_transitions(
         learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
@@ -9699,7 +9445,7 @@ def _read_format_1(cls: type[Agent], saved: Any) -> Agent:
     samples = _Samples(
         pair=pair.astype(np.int32),
         target=(column - 1).astype(np.int32),
-        reward=np.clip(means[pair, column] + codebook.scaled(lowest), *learner.problem.rewards),
+        reward=np.clip(means[pair, column] + agent._units.scaled(lowest), *learner.problem.rewards),
         count=counts[pair, column],
         scatter=scatters[pair, column],
         pooled=counts.any(1),  # the single rewards were not kept
@@ -9717,12 +9463,12 @@ def _read_format_1(cls: type[Agent], saved: Any) -> Agent:
     expected = _saved_field(saved, "expected", 0)
     learner.expected = expected if 0 <= expected < S else _RESET
     state, action, reward, target, cut = saved["pending"].T
-    reward, target = codebook.scaled(reward), np.where(target == S, _END, target)
+    reward, target = agent._units.scaled(reward), np.where(target == S, _END, target)
     _require_transitions(learner, state, action, reward, target)
     for s, a, r, x, truncated in zip(state, action, reward, target, cut, strict=True):
         learner.record(int(s), int(a), float(r), int(x), bool(truncated))
     if agent.done:  # under the bounds of its time, which were not today's
-        learner.conclude(learner.certificate(learner.all_samples()).stop)
+        learner.conclude(agent._certificate().stop)
     return agent
 
 
@@ -9770,74 +9516,176 @@ def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None
             os.remove(draft)
 
 
-def _settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Pick the settings of an `Agent` out of a call's arguments."""
-    return {
-        name: arguments[name] for name in inspect.signature(Agent).parameters if name in arguments
-    }
-
-
 # ======================================================================================
 # 35. Logs
 # ======================================================================================
-# Columns become a `_Log`, then `_Streams` of rows that follow one another, then the `_Transitions`
-# among those, then samples. Where the user did not say how the rows were logged, their layout is
-# guessed.
+# The columns become a `_Log`, which finds out which rows follow one another, and which rows are
+# true transitions. Those become samples. Where the user did not say how the rows were logged, their
+# layout is guessed.
 
 
-class _Log(NamedTuple):
-    """The columns of a log, each of one shape: (rows,) or (time, environments)."""
+class _Log:
+    """The rows of a log, as flat columns. Call `arrange`, `split` and `select`, in that order."""
 
-    states: _Coded
-    actions: _Coded
-    rewards: _Array
-    next_states: _Coded | None
-    terminated: _Array
-    truncated: _Array
-    episode: _Coded | None
+    in_doubt = False  # whether automatic resets may have been taken for the starts of episodes
+
+    def __init__(
+        self,
+        states: Any,
+        actions: Any,
+        rewards: Any,
+        next_states: Any,
+        terminated: Any,
+        truncated: Any,
+        episode: Any,
+    ) -> None:
+        _require_copies(states, actions, next_states)
+        column = _reward_column(rewards, actions, states, next_states, terminated, episode)
+        self.shape = shape = column.shape  # (rows,) or (time, environments)
+        self.rewards = column.ravel()
+        self.terminated = _flags("terminated", terminated, shape)
+        self.states = _coded("states", states, shape)
+        self.actions = _coded("actions", actions, shape)
+        self.truncated = _flags("truncated", truncated, shape)
+        self.done = self.terminated | self.truncated
+        self.next_states: Any = None
+        self.following: Any = None  # the next states in the codes of the states, or negative
+        self.episode: Any = None
+        if next_states is not None:
+            self.next_states = named = _coded("next_states", next_states, shape, self.terminated)
+            codes = {_spelled(value): code for code, value in enumerate(self.states.values)}
+            shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(named.values)]
+            self.following = _looked_up(shared, named.codes)
+        if episode is not None:
+            self.episode = _coded("episode", episode, shape)
+            self.episode.require(self.episode.present(), "must name an episode")
+        padding = _minus_one(self.states)
+        if padding.any() and (padding == _minus_one(self.actions)).all():
+            _warn(
+                "state -1 and action -1 only occur together. If they are padding, drop those rows"
+            )
+
+    def arrange(self) -> None:
+        """Put each environment's rows together: by the log's shape, its states, or its episodes."""
+        size, width, episode = len(self.rewards), sum(self.shape[1:]), self.episode
+        stride = _log_stride(self, width)
+        self.vector = stride > 1  # whether environments were stepped side by side
+        self.scattered = episode and int(_run_starts(episode.codes).sum()) > len(episode.values)
+        stream = np.arange(size, dtype=np.int32)  # by default no row is known to follow another
+        if stride == 1 and width:  # each row of the table is a trajectory
+            stream //= width
+        elif stride:
+            stream = stream % stride if stride > 1 else np.zeros(size, np.int8)
+        elif episode:
+            stream = episode.codes
+        if (stream[1:] < stream[:-1]).any():
+            order = np.argsort(stream, kind="stable")
+            columns = {name: x.take(order) for name, x in vars(self).items() if hasattr(x, "take")}
+            vars(self).update(columns)
+            stream = stream[order]
+        self.joined = ~_run_starts(stream)  # whether a row follows the one before it
+        if episode and self.vector and not self.truncated.any():  # the names mark the cuts
+            changes = np.roll(self.joined & _run_starts(self.episode.codes), -1)
+            self.truncated = changes & ~self.terminated & ~np.roll(self.terminated, 1)
+            self.done = self.terminated | self.truncated
+
+    def split(self, autoreset: str | None, strict: bool) -> None:
+        """Find the episodes. If `strict`, refuse an `autoreset` that is not given and not clear."""
+        self.acted = self.actions.present()
+        renamed = np.zeros(len(self.rewards), bool)  # whether a row has a new episode's name
+        if self.episode:
+            renamed = ~self.joined | _run_starts(self.episode.codes)
+        after_end = self.joined & np.roll(self.done, 1)
+        if autoreset is None:
+            autoreset, self.in_doubt = _autoreset(self, after_end & self.acted, strict)
+        elif autoreset == "next_step" and self.done.sum() > 1000 * after_end.sum() + 1:
+            raise ValueError(
+                'autoreset="next_step" needs to know which row follows each end of an episode. '
+                "Pass columns of the shape (time, environments)"
+            )
+        self.autoreset = autoreset
+        self.resets = after_end & (autoreset == "next_step")
+        # Like a reset, such a row only holds the last state of its episode.
+        self.closing = self.resets | (after_end & ~self.acted & ~renamed)
+        self.steps = self.acted & ~self.closing
+        after_closing = self.joined & np.roll(self.closing, 1)
+        self.first = (after_end | after_closing | renamed) & ~self.closing
+        self.in_order = _in_order(self, renamed)  # or some episode is seen to be out of order
+
+    def select(self, myopic: bool) -> None:
+        """Choose the rows that are whole transitions. If `myopic`, no next state is needed."""
+        steps, state = self.steps, self.states.codes
+        linked = np.roll(self.joined & ~self.first, -1)  # whether the next row continues this one
+        # Names alone do not show that scattered rows are in order, if no state or flag confirms it.
+        blind = len(self.states.values) == 1 or (myopic and not self.next_states)
+        self.order_shown = not (blind and self.scattered) or self.vector or self.done.any()
+        if self.next_states:
+            self.known = ~(self.done & (self.autoreset == "same_step"))  # of the next state
+            breaks = linked & ~self.done & (self.following != np.roll(state, -1))
+            self.in_order &= not breaks.any()
+            linked &= ~breaks
+        elif myopic:  # each row is taken to stay in its state
+            self.next_states, self.known = self.states, self.acted | linked
+        else:
+            after = self.states._replace(name="the state after states", codes=np.roll(state, -1))
+            self.next_states, self.known = after, linked
+        self.kept = (self.known | self.terminated) & ~self.closing
+        self.lost = steps & ~self.kept
+        self.follows = np.roll(linked & steps, 1) & (self.in_order or not self.episode)
+        if np.count_nonzero(self.lost) >= 10 and not self.done.any():
+            _warn_of_unmarked_ends(self)
+        if self.terminated.all() or (myopic and not self.first.any()):  # each row is an episode
+            self.first, self.follows, self.in_order = steps, np.zeros(len(steps), bool), True
+        self.first = self.first & self.in_order
+
+    def notes(self) -> list[str]:
+        """Say which rows are not whole transitions."""
+        causes = {
+            "a reset": self.resets,
+            "no action": ~self.kept & ~self.resets & ~self.acted,
+            "no next state": self.lost,
+        }
+        return [
+            f"{_plural(rows.sum(), 'row')} with {x}" for x, rows in causes.items() if rows.any()
+        ]
+
+    def values_seen(self) -> tuple[list[Any], list[Any]]:
+        """List the states and the actions in the rows that are used, where none may be missing."""
+        states, actions, following = self.states, self.actions, self.next_states
+        placed, onward = self.kept | self.first, self.kept & ~self.terminated
+        states.require(~placed | states.present(), "must name a state")
+        actions.require(~self.kept | self.acted, "must name an action")
+        following.require(
+            ~onward | following.present(), "must name a state, unless the row terminated"
+        )
+        return states.among(placed) + following.among(onward), actions.among(self.steps)
 
 
-class _Transitions(NamedTuple):
-    """Which rows of a log are true transitions. Each mask has the log's shape."""
-
-    steps: _Array  # the rows in which an action was taken
-    kept: _Array  # those that are counted
-    known: _Array  # whose outcome is on record
-    censored: _Array  # that are left out, at a time when one that terminates may be kept
-    first: _Array  # that begin an episode
-    next_states: _Coded
-    order: Any  # as in `_Streams`
-    follows: _Array  # in that order: whether a row continues the one before
-    in_order: bool  # whether nothing shows an episode's rows to be out of their order in time
-    shown: bool  # whether more than their names speaks for that order
-    note: list[str]
+def _minus_one(column: _Coded) -> _Array:
+    """Mark the rows that hold -1."""
+    return np.isin(column.codes, [i for i, value in enumerate(column.values) if str(value) == "-1"])
 
 
-class _Streams(NamedTuple):
-    """A log's columns, flat, and ordered so that each environment's rows follow one another."""
-
-    order: Any  # the flat place in the log of each row; a slice of all, if none has moved
-    joined: _Array  # whether a row follows the one before it in one environment
-    vector: bool  # whether environments were stepped side by side
-    state: _Array  # codes, which `following` shares
-    following: _Array | None
-    action: _Array
-    reward: _Array
-    terminated: _Array
-    truncated: _Array
-    done: _Array  # either
+def _in_order(log: _Log, renamed: _Array) -> bool:
+    """Say whether no row follows its episode's end, unless one name covers several episodes."""
+    if not log.episode or not (log.first & ~renamed).any():
+        return True
+    backwards = log.done.sum() >= 3 and renamed[log.done].all()
+    if backwards and not np.roll(renamed, -1)[log.done].all() and not log.next_states:
+        raise ValueError("episodes end in their first row. Put the rows in order of time")
+    ends = np.bincount(log.episode.codes[log.done], minlength=1)
+    return bool(ends.max() > 1) or log.autoreset == "next_step"
 
 
-class _Episodes(NamedTuple):
-    """Where episodes begin and end, as masks over the rows of `_Streams`."""
-
-    autoreset: str
-    acted: _Array  # the rows that have an action
-    renamed: _Array  # that have another episode's name than the row before
-    resets: _Array  # that are an environment's automatic reset
-    closing: _Array  # that only hold their episode's last state, as those do
-    first: _Array  # that begin an episode
-    linked: _Array  # whose next row is of the same episode
+def _warn_of_unmarked_ends(log: _Log) -> None:
+    """Warn where neither a time limit nor the end of the log explains why episodes stop."""
+    age = _ages(log.first | ~log.joined)
+    explained = (age == age[log.steps].max()) | (log.vector & ~np.roll(log.joined, -1))
+    if np.count_nonzero(log.lost & ~explained) >= 10:
+        _warn(
+            "episodes of many lengths end with no flag, so they are treated as cut short from "
+            "outside. Pass terminated= for those that ended by themselves, or else truncated="
+        )
 
 
 def certify(
@@ -9926,19 +9774,17 @@ def certify(
     >>> certify(days, acts, [0, 0, 0.1, 1] * 500, gamma=0.8, available="seen").action("high")
     'sell'
     """
-    settings = _settings(locals())
+    settings = _picked_for(Agent, locals())
     if not _shape(states):  # one state for all rows, which is then where each starts and leads
         states = 0 if states is None else states
         if next_states is None and n_states is None and declared_states is None:
             next_states = states if gamma else None
             declared_states = [_plain(states)]
             settings["start"] = states if start is None else start
-    log = _read_log(states, actions, rewards, next_states, terminated, truncated, episode)
+    log = _Log(states, actions, rewards, next_states, terminated, truncated, episode)
     if autoreset is not None:
         autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
-    # With `terminated` alone, a reset taken for a step only adds to a state that ends episodes.
-    strict = truncated is not None or log.rewards.ndim == 2 or objective == "start"
-    if log.rewards.ndim == 2 and truncated is None and episode is None and autoreset is None:
+    if len(log.shape) == 2 and truncated is None and episode is None and autoreset is None:
         _warn(
             "a vector environment resets by itself at a time limit, which puts false transitions "
             "in its log. Pass truncated=, or autoreset= if there was no time limit"
@@ -9946,83 +9792,49 @@ def certify(
     myopic = _discount(gamma) == 0 or horizon == 1
     if check and next_states is None and episode is None and not myopic:
         _require_in_sequence(log)
-    transitions = _transitions(log, autoreset, strict, myopic)
+    log.arrange()
+    # With `terminated` alone, a reset taken for a step harms only the starts.
+    log.split(autoreset, truncated is not None or len(log.shape) == 2 or objective == "start")
+    log.select(myopic)
     if objective != "start" or start is not None:  # then a row may be blank altogether
-        placed = transitions.steps | log.states.present()
-        transitions = transitions._replace(first=transitions.first & placed)
-    if episodic is None:
-        settings["episodic"] = terminated is not None and _rule(rule).general
-    agent = _agent_for(
-        log, transitions, settings | {"states": declared_states, "actions": declared_actions}
-    )
-    if agent._learner.problem.learns_start and not transitions.first.any():
+        log.first &= log.steps | log.states.present()
+    elif not log.first.any():
         raise ValueError(
-            'objective="start" needs to know where episodes begin: pass start=, or the rows in '
+            'objective="start" needs to know where episodes begin. Pass start=, or the rows in '
             "order with episode=, or with terminated= and truncated="
         )
-    rows = _log_rows(log, transitions, agent._codebook)
-    del log  # the test and the proof have a use for its memory
-    notes = _take_log(agent, rows, transitions, check)
-    result = replace(
-        agent.result(), note="; ".join(notes), _rows=rows, _in_order=transitions.in_order
-    )
+    elif log.in_doubt:
+        _warn(_RESETS_IN_DOUBT)
+    if episodic is None:
+        settings["episodic"] = terminated is not None and _rule(rule).general
+    agent = _agent_for(log, settings | {"states": declared_states, "actions": declared_actions})
+    rows, notes = _take_log(agent, log, check)
+    facts: Any = {"_rows": rows, "_in_order": log.in_order, "_starts_in_doubt": log.in_doubt}
+    del log  # the proof needs its memory
+    result = replace(agent.result(), note="; ".join(notes), **facts)
     agent._learner.conclude(result.stopped)
     return result
 
 
-def _agent_for(log: _Log, transitions: _Transitions, settings: dict[str, Any]) -> Agent:
+def _agent_for(log: _Log, settings: dict[str, Any]) -> Agent:
     """Make the agent for a log, reading off it the states and actions that were not declared."""
     names = []
-    for kind, seen in zip(("state", "action"), _values_seen(log, transitions), strict=True):
+    for kind, seen in zip(("state", "action"), log.values_seen(), strict=True):
         size, listed, first = (settings[x] for x in (f"n_{kind}s", f"{kind}s", f"first_{kind}"))
         if listed is None:
             size = _found_names(kind, seen, size, first)
         found, settings[f"{kind}s"] = _read_names(kind, size, listed, first)
         names.append(found)
     states, actions = names
+    if not actions:
+        raise ValueError("the log is empty: it has no row with an action")
     if isinstance(settings["available"], str):
         _option("available", settings["available"], "seen")
         actions, settings["actions"] = _Names("action", actions.listed, math.inf), None
         _sizes(max(len(states), 1), max(len(actions), 1))
-        settings["available"] = _actions_taken(log, transitions.steps, _Labels(states, actions))
+        settings["available"] = _actions_taken(log, _Labels(states, actions))
     settings.update(n_states=states, n_actions=actions)
     return Agent(**settings)
-
-
-def _read_log(
-    states: Any,
-    actions: Any,
-    rewards: Any,
-    next_states: Any,
-    terminated: Any,
-    truncated: Any,
-    episode: Any,
-) -> _Log:
-    _require_copies(states, actions, next_states)
-    column = _reward_column(rewards, actions, states, next_states, terminated, episode)
-    shape = column.shape
-    ended = _flags("terminated", terminated, shape)
-    log = _Log(
-        states=_coded("states", states, shape),
-        actions=_coded("actions", actions, shape),
-        rewards=column,
-        next_states=None
-        if next_states is None
-        else _coded("next_states", next_states, shape, ended),
-        terminated=ended,
-        truncated=_flags("truncated", truncated, shape),
-        episode=None if episode is None else _coded("episode", episode, shape),
-    )
-    if log.episode is not None:
-        log.episode.require(log.episode.present(), "must name an episode")
-    if (padding := _minus_one(log.states)).any() and (padding == _minus_one(log.actions)).all():
-        _warn("state -1 and action -1 only occur together. If that is padding, drop those rows")
-    return log
-
-
-def _minus_one(column: _Coded) -> _Array:
-    """Mark the rows that hold -1."""
-    return np.isin(column.codes, [i for i, value in enumerate(column.values) if str(value) == "-1"])
 
 
 def _array_ids(column: Any) -> _Array:
@@ -10054,71 +9866,26 @@ def _require_copies(states: Any, actions: Any, next_states: Any) -> None:
 _MAX_ENVIRONMENTS = 4096  # that are looked for in a flat log
 
 
-def _following(log: _Log) -> _Array | None:
-    """Return the next states, flat and in the codes of the states; negative if they have none."""
-    if log.next_states is None:
-        return None
-    codes = {_spelled(value): code for code, value in enumerate(log.states.values)}
-    shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(log.next_states.values)]
-    return _looked_up(shared, log.next_states.codes.ravel())
+def _joint_codes(first: _Array, second: _Array) -> _Array:
+    """Give each row a number that only the rows with the same two codes share."""
+    return first.astype(np.int64) * (second.max(initial=0) - second.min(initial=0) + 1) + second
 
 
-def _log_stride(log: _Log, following: _Array | None, width: int) -> int:
+def _log_stride(log: _Log, width: int) -> int:
     """Find how many rows later each row's successor comes, or return 0 if that is not fixed."""
-    state, done = log.states.codes.ravel(), (log.terminated | log.truncated).ravel()
-    if following is None:
-        return width if log.episode is not None else width or 1
-    strides = [width, 1] if width else _likely_strides(state, following, done)
-    stride = _stride(state, following, done, strides)
-    if stride and not width and log.episode is not None:
-        stride = stride if _fits_episodes(log.episode.codes, done, stride) else 0
-    if not stride and _relabelled(state, following, done):
+    if not log.next_states:
+        return width if log.episode else width or 1
+    columns = log.states.codes, log.following, log.done
+    stride = _stride(*columns, [width, 1] if width else _likely_strides(*columns))
+    if stride and not width and log.episode:
+        stride *= _fits_episodes(log.episode.codes, log.done, stride)
+    if not stride and _relabelled(*columns):
         _warn(
             "each of next_states is the next row's state under another number, as if the two "
-            "columns were numbered separately. If so the result is void: pass the names themselves"
+            "columns were numbered separately. If so, the result is invalid: pass the names "
+            "themselves"
         )
     return stride
-
-
-def _streams(log: _Log) -> _Streams:
-    """Find which rows follow which: by the log's shape, by their states, or by their episode."""
-    size, following = log.rewards.size, _following(log)
-    width = log.rewards.shape[1] if log.rewards.ndim == 2 else 0
-    stride = _log_stride(log, following, width)
-    stream = np.arange(size, dtype=np.int32)  # by default no row is known to follow another
-    if stride == 1 and width:  # each row of the table is a trajectory
-        stream //= width
-    elif stride:
-        stream = stream % stride if stride > 1 else np.zeros(size, np.int8)
-    elif log.episode is not None:
-        stream = log.episode.codes.ravel()
-    order = slice(None) if (stream[1:] >= stream[:-1]).all() else np.argsort(stream, kind="stable")
-
-    def arranged(column: _Array) -> _Array:
-        return column.ravel()[order]
-
-    joined, truncated = ~_run_starts(arranged(stream)), arranged(log.truncated)
-    if log.episode is not None and stride > 1 and not truncated.any():  # the names mark the cuts
-        ended = arranged(log.terminated)
-        changes = np.roll(joined & _run_starts(arranged(log.episode.codes)), -1)
-        truncated = changes & ~ended & ~np.roll(ended, 1)
-    return _Streams(
-        order=order,
-        joined=joined,
-        vector=stride > 1,
-        state=arranged(log.states.codes),
-        following=None if following is None else arranged(following),
-        action=arranged(log.actions.codes),
-        reward=arranged(log.rewards),
-        terminated=arranged(log.terminated),
-        truncated=truncated,
-        done=arranged(log.terminated) | truncated,
-    )
-
-
-def _pair_codes(state: _Array, action: _Array) -> _Array:
-    """Give each row a number that only the rows of the same state and action share."""
-    return state.astype(np.int64) * (action.max(initial=0) + 1) + action
 
 
 def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
@@ -10154,24 +9921,27 @@ def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[in
 def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
     """Say whether the next states are those of the next rows, under a different numbering."""
     (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
-    links, counts = np.unique(following[rows] + 1j * state[rows + 1], return_counts=True)
-    common = links[counts > len(rows) / (20 * max(len(np.unique(links.real)), 1))]
-    one_to_one = len(np.unique(common.real)) == len(np.unique(common.imag)) == len(common) > 1
-    covered = counts[np.isin(links, common)].sum() > 0.8 * len(rows) > 20 * len(common)
-    moved = counts[np.isin(links, common[common.real != common.imag])].sum() > 0.1 * len(rows)
+    named, actual = following[rows], state[rows + 1]
+    links = _joint_codes(named, actual)
+    _, examples, counts = np.unique(links, return_index=True, return_counts=True)
+    common = counts > len(rows) / (20 * max(len(set(named)), 1))
+    old, new, counts = named[examples[common]], actual[examples[common]], counts[common]
+    one_to_one = len(set(old)) == len(set(new)) == len(counts) > 1
+    covered = counts.sum() > 0.8 * len(rows) > 20 * len(counts)
+    moved = counts[old != new].sum() > 0.1 * len(rows)
     # A sweep over the states has a fixed order, whatever the outcomes.
-    varied = len(np.unique(state[rows] + 1j * state[rows + 1])) > len(common)
+    varied = len(set(_joint_codes(state[rows], actual))) > len(counts)
     return bool(one_to_one and covered and moved and varied)
 
 
 def _require_in_sequence(log: _Log) -> None:
     """Refuse a log with no next states, if what is taken for one really follows some other row."""
-    state, action = log.states.codes.ravel()[:50_000], log.actions.codes.ravel()[:50_000]
-    stride = math.prod(log.rewards.shape[1:])
+    state, action = log.states.codes[:50_000], log.actions.codes[:50_000]
+    stride = math.prod(log.shape[1:])
     lags = np.array([stride, 1] if stride > 1 else range(1, min(len(state) // 4, 512) + 2))
     if len(state) < 200 + 2 * lags.max():
         return
-    pair = _pair_codes(state, action)
+    pair = _joint_codes(state, action)
     # Two rows of one pair tend to agree on the state that truly follows them.
     order = np.argsort(pair[: min(len(state) - lags.max(), 3000)], kind="stable")
     twins = np.flatnonzero(~_run_starts(pair[order]))
@@ -10179,7 +9949,7 @@ def _require_in_sequence(log: _Log) -> None:
         state[order[twins] + lags[:, None]] == state[order[twins - 1] + lags[:, None]]
     ).sum(1)
     lag = lags[agreement.argmax()]
-    rows = np.flatnonzero(~(log.terminated | log.truncated).ravel()[: len(state) - stride])
+    rows = np.flatnonzero(~log.done[: len(state) - stride])
     rows = rows[rows + stride >= lag]
     lead = agreement.max() - agreement[0] > 0.05 * len(twins)
     if lead and _predicts(pair[rows + stride - lag], pair[rows], state[rows + stride], 0.0 * rows):
@@ -10193,39 +9963,38 @@ def _require_in_sequence(log: _Log) -> None:
 
 def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
     """Return the log-likelihood of outcomes under their frequencies in each group."""
-    cells = np.unique(groups + 1j * outcomes, return_counts=True)[1]
+    cells = np.unique(_joint_codes(groups, outcomes), return_counts=True)[1]
     totals = np.unique(groups, return_counts=True)[1]
     return float(cells @ np.log(cells) - totals @ np.log(totals))
 
 
-def _reset_evidence(streams: _Streams, after: _Array) -> int:
+def _reset_evidence(log: _Log, after: _Array) -> int:
     """Say whether the rows `after` an end are resets (1), true steps (-1), or may be either (0).
 
     A reset leads to a start whatever its state and action. A true step is like the others of its
     pair. Each view is scored by its likelihood, less a charge for its parameters.
     """
-    known = streams.following is not None or np.roll(streams.joined, -1)
+    known = log.following is not None or np.roll(log.joined, -1)
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
-    (rows,) = np.nonzero((~streams.truncated & (known | streams.terminated))[:200_000])
-    following = np.roll(streams.state, -1) if streams.following is None else streams.following
-    pair = _pair_codes(streams.state[rows], streams.action[rows])
+    (rows,) = np.nonzero((~log.truncated & (known | log.terminated))[:200_000])
+    following = np.roll(log.states.codes, -1) if log.following is None else log.following
+    pair = _joint_codes(log.states.codes[rows], log.actions.codes[rows])
     after = after[rows]
     if not after.any():
         return 0
-    usual = streams.reward[rows] == np.median(streams.reward[rows][after])
+    usual = log.rewards[rows] == np.median(log.rewards[rows][after])
     if usual[after].mean() <= 0.5:  # resets all pay alike
         return -1
-    # One number for each (next state, usual reward). An end gets a code that no state has.
-    end_code = 0.25
-    outcome = 2.0 * np.where(streams.done, end_code, following)[rows] + usual
+    ended = log.done[rows]
+    outcome = _joint_codes(following[rows] * ~ended, 2 * ended + usual)
     as_resets = _log_likelihood(pair[~after], outcome[~after])
     one_group = np.zeros_like(pair[after])  # a reset does not depend on its pair
     as_resets += _log_likelihood(one_group, outcome[after])
     advantage = as_resets - _log_likelihood(pair, outcome)
     if advantage > 10 + len(np.unique(outcome[after])):
         return 1
-    parameters = len(np.unique(pair[after] + 1j * outcome[after]))
-    one_start = (streams.state[rows][after] == streams.state[0]).all()
+    parameters = len(np.unique(_joint_codes(pair, outcome)[after]))
+    one_start = (log.states.codes[rows][after] == log.states.codes[0]).all()
     return -1 if one_start or advantage < -10 - parameters * math.log(after.sum()) else 0
 
 
@@ -10238,163 +10007,26 @@ def _autoreset_name(mode: Any) -> Any:
     return name.replace("Step", "_step").lower() if isinstance(name, str) else name
 
 
-def _autoreset(streams: _Streams, after: _Array, strict: bool) -> str:
-    """Tell how the environment was reset, from the rows `after` each end of an episode."""
-    if after.sum() < (1 if streams.vector else 10):
-        return "disabled"
-    (rows,) = np.nonzero(after)
-    cut = ~streams.terminated[rows - 1]
+def _autoreset(log: _Log, after: _Array, strict: bool) -> tuple[str, bool]:
+    """Tell the mode of reset from the rows `after` each end, and whether those may be resets."""
+    (rows,), state = np.nonzero(after), log.states.codes
+    cut = ~log.terminated[rows - 1]
     # Either automatic mode leaves the next state at an end equal to the state of the next row.
-    seamless = np.ones(len(rows), bool)
-    if streams.following is not None:
-        seamless = streams.following[rows - 1] == streams.state[rows]
-    if not seamless[cut].all():
-        return "disabled"
-    paid = streams.reward[rows[0]]  # a reset pays 0, unless the rewards were shifted since
-    if (streams.reward[rows] == paid).all() and not streams.done[rows].any():
-        evidence = _reset_evidence(streams, after)
-        if evidence > 0:
-            return "next_step"
-        suspect = streams.vector if streams.following is None else seamless.all()
-        if evidence == 0 and suspect and strict and paid == 0:
-            raise ValueError(
-                "the row after each end of an episode may be a true step, or the reset that a "
-                "Gymnasium vector environment makes by itself. Say which: autoreset="
-                '"next_step" (Gymnasium\'s default), "same_step", or "disabled" if you reset it'
-            )
-    several_states = streams.state.min() < streams.state.max()
-    enough = streams.vector or cut.sum() >= 10
-    return "same_step" if several_states and enough else "disabled"
-
-
-def _episodes(log: _Log, streams: _Streams, autoreset: str | None, strict: bool) -> _Episodes:
-    """Split the streams into episodes, by their flags and their names."""
-    size = len(streams.state)
-    acted = log.actions.present().ravel()[streams.order]
-    renamed = np.zeros(size, bool)
-    if log.episode is not None:
-        renamed = ~streams.joined | _run_starts(log.episode.codes.ravel()[streams.order])
-    after_end = streams.joined & np.roll(streams.done, 1)
-    if autoreset is None:
-        autoreset = _autoreset(streams, after_end & acted, strict)
-    elif autoreset == "next_step" and streams.done.sum() > 1000 * after_end.sum() + 1:
-        raise ValueError(
-            'autoreset="next_step" needs to know which row follows each end of an episode: pass '
-            "columns of the shape (time, environments)"
-        )
-    resets = after_end & (autoreset == "next_step")
-    closing = resets | (after_end & ~acted & ~renamed)
-    after_closing = streams.joined & np.roll(closing, 1)
-    first = (after_end | after_closing | renamed) & ~closing
-    continues = streams.joined & ~first
-    linked = np.append(continues[1:], False)[:size]
-    return _Episodes(autoreset, acted, renamed, resets, closing, first, linked)
-
-
-def _in_order(log: _Log, streams: _Streams, episodes: _Episodes) -> bool:
-    """Say whether no row follows its episode's end, unless one name covers several episodes."""
-    if log.episode is None or not (episodes.first & ~episodes.renamed).any():
-        return True
-    done, opens = streams.done, episodes.renamed
-    backwards = done.sum() >= 3 and opens[done].all() and not np.roll(opens, -1)[done].all()
-    if backwards and streams.following is None:
-        raise ValueError("episodes end in their first row: put the rows in order of time")
-    ends = np.bincount(log.episode.codes.ravel()[streams.order][done], minlength=1)
-    return bool(ends.max() > 1) or episodes.autoreset == "next_step"
-
-
-def _transitions(log: _Log, autoreset: str | None, strict: bool, myopic: bool) -> _Transitions:
-    """Leave out the rows of a log that are not whole, true transitions.
-
-    If `strict`, refuse a log whose mode of `autoreset` is neither given nor clear. If `myopic`,
-    only a first reward counts, and no next state is needed.
-    """
-    streams = _streams(log)
-    episodes = _episodes(log, streams, autoreset, strict)
-    acted, first, linked = episodes.acted, episodes.first, episodes.linked
-    in_order = _in_order(log, streams, episodes)
-
-    def in_place(column: _Array) -> _Array:
-        if isinstance(streams.order, np.ndarray):
-            column, arranged = np.empty_like(column), column
-            column[streams.order] = arranged
-        return column.reshape(log.rewards.shape)
-
-    steps = acted & ~episodes.closing
-    if log.next_states is not None:
-        next_states = log.next_states
-        known = ~(streams.done & (episodes.autoreset == "same_step"))
-        breaks = linked & ~streams.done
-        breaks[:-1] &= cast(_Array, streams.following)[:-1] != streams.state[1:]
-        in_order &= not breaks.any()
-        linked = linked & ~breaks
-    elif myopic:  # each row is taken to stay in its state
-        next_states, known = log.states, acted | linked
-    else:
-        following = in_place(np.roll(streams.state, -1))
-        next_states = log.states._replace(name="the state after states", codes=following)
-        known = linked
-    kept, censored = _whole_rows(streams, first, known, steps)
-    kept = kept & ~episodes.closing
-    follows = np.roll(linked & steps, 1) & (in_order or log.episode is None)
-    # Names alone do not show that scattered rows are in order, where no state or flag confirms it.
-    blind = len(log.states.values) == 1 or (myopic and log.next_states is None)
-    shown = True
-    if blind and log.episode is not None and not (streams.vector or streams.done.any()):
-        shown = _run_starts(log.episode.codes.ravel()).sum() == len(log.episode.values)
-    if streams.terminated.all() or (myopic and not first.any()):  # each row is an episode
-        first, follows, in_order = steps, np.zeros(len(steps), bool), True
-    causes = {
-        "a reset": episodes.resets,
-        "no action": ~kept & ~episodes.resets & ~acted,
-        "no next state": ~kept & steps,
-    }
-    note = [f"{_plural(rows.sum(), 'row')} with {x}" for x, rows in causes.items() if rows.any()]
-    masks = map(in_place, (steps, kept, known | streams.terminated, censored, first & in_order))
-    return _Transitions._make([*masks, next_states, streams.order, follows, in_order, shown, note])
-
-
-def _whole_rows(
-    streams: _Streams, first: _Array, known: _Array, steps: _Array
-) -> tuple[_Array, _Array]:
-    """Choose the rows to keep where some next states are not `known`. Also mark the censored.
-
-    A row that terminates needs no next state. But keeping it at a time when a row that goes on
-    would be lost makes the end look likelier than it is. So both are left out where such a time
-    can be told: at a flag, at a time limit, and at the end of a vector environment's log.
-    """
-    if known.all():
-        return known, ~known
-    kept = known | (streams.terminated & ~streams.truncated)
-    censored = steps & ~kept
-    if streams.vector and streams.following is None:
-        last = np.append(~streams.joined[1:], True)
-        kept &= known | ~last
-        censored &= ~last
-    lost = censored & ~streams.terminated
-    if np.count_nonzero(lost) < 2:
-        return kept, lost
-    age = _ages(first | ~streams.joined)
-    at_limit = age == age[steps].max(initial=0)
-    if np.count_nonzero(lost & at_limit) > 1:
-        kept &= known | ~at_limit
-        censored &= ~at_limit
-    if np.count_nonzero(censored) >= 10 and not streams.done.any():
-        _warn(
-            "episodes of many lengths end with no flag, and are taken to be cut short from "
-            "outside. Pass terminated= for those that ended by themselves, or else truncated="
-        )
-    return kept, censored
-
-
-def _values_seen(log: _Log, transitions: _Transitions) -> tuple[list[Any], list[Any]]:
-    """List the states and the actions in the rows that are used, where none may be missing."""
-    kept, following = transitions.kept, transitions.next_states
-    placed, onward = kept | transitions.first, kept & ~log.terminated
-    log.states.require(~placed | log.states.present(), "must name a state")
-    log.actions.require(~kept | log.actions.present(), "must name an action")
-    following.require(~onward | following.present(), "must name a state, unless the row terminated")
-    return log.states.among(placed) + following.among(onward), log.actions.among(transitions.steps)
+    seamless = log.following[rows - 1] == state[rows] if log.next_states else np.ones_like(cut)
+    if not len(rows) or not seamless[cut].all():
+        return "disabled", False
+    paid, evidence = log.rewards[rows[0]], -1  # a reset pays 0, unless the rewards were shifted
+    if (log.rewards[rows] == paid).all() and not log.done[rows].any():
+        evidence = _reset_evidence(log, after)
+    in_doubt = evidence >= 0 and bool(seamless.all())
+    if len(rows) < 10 and not log.vector:
+        return "disabled", in_doubt
+    if evidence > 0:
+        return "next_step", False
+    if in_doubt and strict and paid == 0 and (log.vector or log.next_states):
+        raise ValueError(_RESETS_IN_DOUBT)
+    enough = log.vector or cut.sum() >= 10
+    return "same_step" if enough and state.min() < state.max() else "disabled", in_doubt
 
 
 def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
@@ -10417,20 +10049,21 @@ def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
     return _Names(kind, names, len(numbers))
 
 
-def _actions_taken(log: _Log, steps: _Array, labels: _Labels) -> _Array:
+def _actions_taken(log: _Log, labels: _Labels) -> _Array:
     """Mark the actions that the log took in each state, or all where it took none."""
     state, action = log.states.indices(labels.states), log.actions.indices(labels.actions)
-    named = steps & (state >= 0) & (action >= 0)  # unknown names are refused later
+    named = log.steps & (state >= 0) & (action >= 0)  # unknown names are refused later
     taken = np.zeros(labels.shape, bool)
     taken[state[named], action[named]] = True
     return taken | ~taken.any(1, keepdims=True)
 
 
-def _log_rows(log: _Log, transitions: _Transitions, codebook: _Codebook) -> _Rows:
-    """Check a log's rows as `_Codebook.record` checks one, and put them in the learner's terms."""
-    labels, skip, first = codebook.labels, ~transitions.kept, transitions.first
-    if not codebook.episodic:
-        _require("terminated", log.terminated, ~log.terminated, codebook.why_endless())
+def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
+    """Check a log's rows as `_Recorder.record` checks one, and put them in the learner's terms."""
+    codebook, check, place = recorder.codebook, recorder.check, log.states.place
+    labels, skip, first = codebook.labels, ~log.kept, log.first
+    if not check.episodic:
+        _require("terminated", log.terminated, ~log.terminated, check.why_endless(), place)
 
     def indices(column: _Coded, names: _Names, unused: _Array) -> _Array:
         found = column.indices(names)
@@ -10447,84 +10080,101 @@ def _log_rows(log: _Log, transitions: _Transitions, codebook: _Codebook) -> _Row
         return found
 
     state = rows_of(log.states, skip & ~first)
-    target = rows_of(transitions.next_states, skip | log.terminated)
+    target = rows_of(log.next_states, skip | log.terminated)
     action = indices(log.actions, labels.actions, skip)
     pair = state * len(labels.actions)
     pair += action
-    if not codebook.mask.all():
-        allowed = codebook.mask[codebook.declared].take(pair, mode="clip")
+    if not codebook.available.all():
+        allowed = codebook.available[codebook.declared].take(pair, mode="clip")
         log.actions.require(skip | allowed, "must be available in its state")
-    reward = codebook.scaled(codebook.rewards("rewards", log.rewards, skip))
+    reward = recorder.units.scaled(check.rewards("rewards", log.rewards, skip, place))
     if skip.any():  # a replay uses what these rows do hold
-        step = transitions.steps[skip] & (state[skip] >= 0) & (action[skip] >= 0)
+        step = log.steps[skip] & (state[skip] >= 0) & (action[skip] >= 0)
         pair[skip] = np.where(
             step, pair[skip], np.where(first[skip], state[skip] * len(labels.actions), -1)
         )
         reward[skip] = np.where(
-            step & _in_range(log.rewards[skip], codebook.reward_range), reward[skip], np.nan
+            step & _in_range(log.rewards[skip], check.reward_range), reward[skip], np.nan
         )
-        target = np.where(transitions.known & (target >= 0), target, _UNKNOWN)
+        target = np.where(log.known & (target >= 0), target, _UNKNOWN)
     if log.terminated.any():
         target = np.where(log.terminated, _END, target)
-    columns = pair.astype(np.int32, copy=False), target.astype(np.int32, copy=False), reward, first
-    return _Rows._make([*(x.ravel()[transitions.order] for x in columns), transitions.follows])
-
-
-def _biased_pairs(rows: _Rows, kept: _Array, censored: _Array, size: int) -> _Array:
-    """Mark the pairs whose chance of ending, or mean reward, the cuts move by a standard error."""
-    known = (rows.pair >= 0) & ~np.isnan(rows.reward)
-
-    def total(mask: _Array, values: _Array | None = None) -> _Array:
-        return _sums(
-            rows.pair[mask & known], None if values is None else values[mask & known], size
-        )
-
-    n, lost, both, ends = total(kept), total(censored), kept | censored, rows.target == _END
-    mean = _ratio(total(both, rows.reward), n + lost)
-    deviations = rows.reward - mean[rows.pair]
-    sigma = np.sqrt(_ratio(total(both, deviations**2), n + lost))
-    # Even a fair cut moves a mean by chance, and so does a flag that leaves out ends as well.
-    chance = 6 * np.sqrt(_ratio(n * lost, n + lost))
-    by_reward = abs(total(kept, deviations)) > sigma * np.maximum(np.sqrt(n), chance) + 3
-    share = _ratio(total(both & ends), n + lost)
-    variance = n * share * (1 - share)
-    chance = 5 * np.sqrt(np.minimum(total(censored & ends), variance))
-    return by_reward | (total(kept & ends) - n * share > np.sqrt(variance) + 1 + chance)
-
-
-def _take_log(agent: "Agent", rows: _Rows, transitions: _Transitions, check: bool) -> list[str]:
-    """Test a log's rows, and give them to an agent. Return notes on those that were not used."""
-    learner, codebook, notes = agent._learner, agent._codebook, transitions.note
-    (S, A), order = learner.uniform.shape, transitions.order
-    kept, censored = transitions.kept.ravel()[order], transitions.censored.ravel()[order]
-    counted = tested = rows.pair if kept.all() else np.where(kept, rows.pair, -1)
-    if np.count_nonzero(censored) > 1:
-        # The ends of those pairs go with the time of the cuts, so only their other rows are tested.
-        tested = np.where(
-            np.isin(counted, rows.pair[censored]) & (rows.target == _END), -1, counted
-        )
-        biased = np.flatnonzero(_biased_pairs(rows, kept, censored, S * A))
-        if len(biased):
-            unfair = np.flatnonzero(np.isin(counted, biased))
-            # One row proves nothing, and keeps its pair among those that share delta.
-            counted[np.delete(unfair, np.unique(counted[unfair], return_index=True)[1])] = -1
-            cause = (
-                f"{_plural(len(unfair) - len(biased), 'row')} of {_plural(len(biased), 'pair')}, "
-                f"such as {codebook.show_pair(biased[0])}. Episodes stop there with no record of "
-                "their last next state, which makes termination look likelier than it is, or "
-                "selects rewards. Pass next_states, or end each such episode with its last state"
-            )
-            _warn(f"no claim can rest on {cause}")
-            notes = [*notes, cause]
-    if check:
-        rows_in_order = rows._replace(follows=rows.follows & transitions.shown)
-        _test_assumptions(agent, rows_in_order, tested, _quarters(len(kept))[order])
-    starts = _sums(rows.pair[rows.first] // A, None, S)
-    learner.add(
-        _counted(learner.samples._replace(starts=starts), counted, rows.target, rows.reward)
+    return _Rows(
+        np.asarray(pair, np.int32), np.asarray(target, np.int32), reward, first, log.follows
     )
+
+
+def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
+    """Test a log's rows, and give them to an agent. Return them, and say which were not used."""
+    learner, rows, notes = agent._learner, _log_rows(log, agent._recorder), log.notes()
+    counted = tested = rows.pair if log.kept.all() else np.where(log.kept, rows.pair, -1)
+    if np.count_nonzero(log.lost) > 1:
+        # The ends of those pairs go with the time of the cuts, so only their other rows are tested.
+        tested = np.where(np.isin(counted, rows.pair[log.lost]) & log.terminated, -1, counted)
+        lost = log.lost & ~np.isnan(rows.reward)  # a step with no reward had no outcome yet
+        surplus = _surplus_ends(rows, log.kept, lost)
+        biased = _selected_rewards(rows, log.kept & ~surplus, lost | surplus)
+        if n_ends := _leave_out(counted, surplus):
+            notes.append(
+                f"{_plural(n_ends, 'terminated row')}, to balance those with no next state"
+            )
+        if n_rows := _leave_out(counted, np.isin(counted, biased)):
+            notes.append(
+                f"{_plural(n_rows, 'row')} of {_plural(len(biased), 'pair')}, such as "
+                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no record of "
+                "their last next state, in a way that selects rewards. Pass next_states, or end "
+                "each such episode with its last state"
+            )
+            _warn(f"no claim can use {notes[-1]}")
+    if check:
+        shown = rows._replace(follows=rows.follows & log.order_shown)
+        _test_assumptions(agent, shown, tested, _quarters(len(tested))[log.states.order])
+    S, A = learner.uniform.shape
+    blank = learner.samples._replace(starts=_sums(rows.pair[rows.first] // A, None, S))
+    learner.add(_counted(blank, counted, rows.target, rows.reward))
     agent._logged = learner.steps
-    return notes
+    return rows, notes
+
+
+def _surplus_ends(rows: _Rows, kept: _Array, lost: _Array) -> _Array:
+    """Mark each pair's terminated rows at the rate at which its other rows were `lost`.
+
+    A row that terminates needs no next state, so keeping them all would make the end look too
+    likely. A row is marked if the nearest earlier row of its pair that went on was lost.
+    """
+    order = _shuffled(rows, _generator_of(rows))
+    order = order[((kept | lost) & np.isin(rows.pair, rows.pair[lost]))[order]]
+    order = order[np.argsort(rows.pair[order], kind="stable")]
+    ended = rows.target[order] == _END
+    earlier = np.arange(len(order)) - _ages(~ended | _run_starts(rows.pair[order]))
+    surplus = np.zeros(len(kept), bool)
+    surplus[order] = ended & lost[order[earlier]]
+    return surplus
+
+
+def _selected_rewards(rows: _Rows, kept: _Array, dropped: _Array) -> _Array:
+    """List the pairs whose mean reward the `dropped` rows move by more than chance would."""
+    both = kept | dropped
+    pair, reward, kept = rows.pair[both], rows.reward[both], kept[both]
+    total = partial(np.bincount, pair)
+    n, n_kept = total(), total(kept)
+    deviations = reward - _ratio(total(reward), n)[pair]
+    sigma = np.sqrt(_ratio(total(deviations**2), n))
+    chance = 6 * np.sqrt(_ratio(n_kept * (n - n_kept), n))  # even a fair cut moves a mean
+    allowed = sigma * np.maximum(np.sqrt(n_kept), chance) + 3
+    return np.flatnonzero(abs(total(kept * deviations)) > allowed)
+
+
+def _leave_out(counted: _Array, unfair: _Array) -> int:
+    """Stop counting the `unfair` rows, and return their number.
+
+    Each pair keeps one row, which proves nothing, but keeps the pair among those that share delta.
+    """
+    rows = np.flatnonzero(unfair)
+    pairs, firsts = np.unique(counted[rows], return_index=True)
+    rows = np.delete(rows, firsts[~np.isin(pairs, counted[~unfair])])
+    counted[rows] = -1
+    return len(rows)
 
 
 # ======================================================================================
@@ -10616,7 +10266,7 @@ def run(
     >>> run(river_swim(), seed=0).policy
     array([1, 1, 1, 1, 1])
     """
-    settings = _settings(locals())
+    settings = _picked_for(Agent, locals())
     problem = _read_problem(problem, vectorized, executor)
     budget = _budget(problem, engine, max_steps)
     agent, problem = _prepared(problem, settings)
@@ -10812,9 +10462,10 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
         if given is None:
             given, room = _first_states(start), math.inf
         if isinstance(given, Iterable):
-            given = list(given) if isinstance(given, Iterator) else given
+            given = _listed(kind, given)
             settings[f"n_{kind}s"] = names = _Names(kind, given, room)
-            names.given = () if names.numbered else list(given)
+            if not names.numbered:
+                names.give(given)
         else:
             settings[f"n_{kind}s"] = given
     if settings["navigation"] == "D":
@@ -10824,12 +10475,13 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
         return agent, function
     learner = agent._learner
     first = np.flatnonzero(learner.problem.available)[:1]
-    caller = _Caller(*function[:2], agent._codebook)
+    caller = _Caller(*function[:2], agent._recorder)
     trial = caller.batch(
         learner.samples.pooled, first, np.ones(1, int), learner.rng.integers(2**63, size=2)
     )
-    episodic = trial.flagged or bool(trial.error)
-    return Agent(**settings, episodic=episodic), function._replace(trial=trial)
+    vars(agent)["episodic"] = trial.flagged or bool(trial.error)
+    agent._begin(learner.rng)
+    return agent, function._replace(trial=trial)
 
 
 def _posed(problem: Any, horizon: Any, start: Any) -> Any:
@@ -10876,7 +10528,7 @@ def _source(
     if cause := _never_stops(learner.problem):
         raise ValueError(cause)
     if isinstance(problem, MDP):
-        source = _model_source(problem, codebook, learner, engine)
+        source = _model_source(problem, agent._recorder, engine)
         _require_stoppable(problem, agent, source)
         learner.restate(learner.problem._replace(exhaustive=True, generative=at_will))
         return source
@@ -10887,11 +10539,11 @@ def _source(
         if not listed and np.isneginf(_value_range(learner.problem).low).any():
             raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
         learner.restate(learner.problem._replace(exhaustive=listed, generative=True))
-        return _FunctionSource(problem, codebook, learner)
+        return _FunctionSource(problem, agent._recorder)
     if at_will:
         raise ValueError(_NEEDS_A_MODEL)
     learner.restate(learner.problem._replace(generative=False))
-    return _EnvironmentSource(problem, codebook, learner)
+    return _EnvironmentSource(problem, agent._recorder)
 
 
 def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSource) -> None:
@@ -10921,7 +10573,7 @@ def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
     if mdp.gamma == 1 and not mdp.horizon:
         advice = ". Where costs can add up without end, its low end is -inf"
         idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
-        low, high = cast(_Interval, problem.returns)
+        low, high = cast(Interval, problem.returns)
         if idle.any() and not low <= 0 <= high:
             row, advice = int(idle.argmax()), ". Staying there for ever is free, and returns 0"
     if row is not None:
@@ -10937,7 +10589,7 @@ def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
     if not idle.any():
         return
     lowest, highest = cast(_Range, agent.return_range)
-    lowest = max(lowest, -1e9 * (agent._codebook.unit + agent.epsilon))
+    lowest = max(lowest, -1e9 * (agent._units.unit + agent.epsilon))
     low, high = (_solve_undiscounted(mdp._dynamics, end).values for end in (lowest, highest))
     excess = high - low
     if agent.objective == "start":
@@ -11039,7 +10691,7 @@ def run_many(
     -----
     Any exception that interrupts the runs has an attribute ``results``, the finished ones.
     """
-    settings = _settings({**locals(), "seed": None})
+    settings = _picked_for(Agent, {**locals(), "seed": None})
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
     _require_executor(executor)
     budget = _budget(_require_mdp(mdp), engine, max_steps)
@@ -11195,8 +10847,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, help="one seed gives one result")
     add("--max-steps", type=float, help="when to give up (default: 1e15)")
     add("--json", action="store_true", help="print the result as one JSON object")
-    # So that -inf and -1e3 are read as numbers, not as flags.
-    parser._negative_number_matcher = re.compile(r"-(inf|\.?\d)")
     return parser
 
 
@@ -11207,8 +10857,9 @@ def _as_json(result: Result) -> str:
 
 
 def _main() -> int:
-    parser = _parser()
-    options = vars(parser.parse_args())
+    # A leading space makes argparse read -inf and -1e3 as numbers, and not as flags.
+    arguments = [re.sub(r"^(?=-(inf|\.?\d))", " ", argument) for argument in sys.argv[1:]]
+    options = vars(_parser().parse_args(arguments))
     name, as_json = options.pop("mdp"), options.pop("json")
     try:
         with warnings.catch_warnings():

@@ -1,7 +1,5 @@
 """An environment is read as it is, with its wrappers, its changes and its types."""
 
-import random
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -76,9 +74,6 @@ class Coin(gym.Env, EzPickle):
         self.P = {0: {0: [(1, 0, 0.5, False)], 1: [(1, 0, prize, False)]}}
 
     def reset(self, *, seed=None, options=None):
-        if seed is not None:
-            np.random.seed(seed)  # noqa: NPY002
-            random.seed(seed)
         return 0, {}
 
     def step(self, action):
@@ -86,25 +81,14 @@ class Coin(gym.Env, EzPickle):
         return 0, self.prize if action else 0.5, False, False, {}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("wrapped", [False, True])
-def test_a_change_to_an_environment_after_construction_is_seen(wrapped):
+def test_reading_a_table_never_steps_its_environment(wrapped):
     core = Coin()
     env = gym.wrappers.TimeLimit(core, 10) if wrapped else core
-    if wrapped:
-        env.P = core.P
-    core.prize = 0.0
-    with pytest.raises(ValueError, match=r"differs.*table"):
-        MDP.from_gymnasium(env, 0.5)
     core.P[0][1] = [(1, 0, 0.0, False)]
-    assert MDP.from_gymnasium(env, 0.5).R.tolist() == [[0.5, 0]]
+    with pytest.warns(UserWarning, match="own step"):
+        assert MDP.from_gymnasium(env, 0.5).R.tolist() == [[0.5, 0]]
     assert core.steps == 0
-
-
-def test_comparing_steps_with_a_table_leaves_the_global_generators_alone():
-    before = np.random.get_state(), random.getstate()  # noqa: NPY002
-    MDP.from_gymnasium(Coin(), 0.5)
-    np.testing.assert_equal((np.random.get_state(), random.getstate()), before)  # noqa: NPY002
 
 
 class Strict(gym.Env):
@@ -147,19 +131,6 @@ def test_a_gymnasium_oneof_space_is_refused(nested):
 def test_actions_have_the_type_of_their_space(space):
     result = run(Strict(space), **LIVE)
     assert result.stopped and np.hstack(result.action(0)).tolist() == [1, 1]
-
-
-@pytest.mark.slow
-def test_actions_used_to_check_a_table_have_the_type_of_their_space():
-    class Listed(Strict):
-        def step(self, action):
-            assert action.dtype == np.int32
-            return super().step(action)
-
-    env = Listed(spaces.MultiDiscrete([2, 2], np.int32))
-    env.P = {0: {(a, b): [(1, 0, 0.0, False)] for a in (0, 1) for b in (0, 1)}}
-    with pytest.raises(ValueError, match=r"differs.*table"):
-        MDP.from_gymnasium(env, 0.5)
 
 
 def blackjack(n_envs, n_steps):

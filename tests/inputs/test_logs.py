@@ -125,6 +125,13 @@ def assert_same(first, second):
     np.testing.assert_allclose(first.q_bounds, second.q_bounds, rtol=1e-9)
 
 
+def assert_ends_alike(first, second):
+    """Check that each pair ends its episode about as often in both: within three errors."""
+    ours, theirs = (1 - x.counts.sum(2) / x.visits for x in (first, second))
+    assert theirs.any()
+    assert (abs(ours - theirs) <= 3 * np.sqrt(theirs * (1 - theirs) / first.visits)).all()
+
+
 # Vector environments
 
 FORMS = {
@@ -360,22 +367,23 @@ def test_episodes_that_all_terminate_lose_no_row(arrange):
 @pytest.mark.slow
 @pytest.mark.parametrize("flags", [("truncated",), ("episode",), ("truncated", "episode")])
 @pytest.mark.parametrize("exclusive", [False, True])
-def test_at_a_time_limit_rows_that_end_are_left_out_with_those_that_go_on(flags, exclusive):
+def test_a_time_limit_does_not_make_ending_look_likelier(flags, exclusive):
     log = episodes("coin")
-    clean = certify(**columns(log[log.t < 2], "next_states", "terminated"), **ROOMS)
+    clean = certify(**columns(log, "next_states", "terminated"), **ROOMS)
     if exclusive:
         log = log.assign(truncated=log.truncated & ~log.terminated)
-    assert_same(certify(**columns(log, "terminated", *flags), **ROOMS), clean)
+    assert_ends_alike(certify(**columns(log, "terminated", *flags), **ROOMS), clean)
 
 
 @pytest.mark.parametrize("flagged", [False, True])
-def test_episodes_lost_to_follow_up_at_random_times_are_warned_of(flagged):
+def test_episodes_lost_to_follow_up_do_not_make_ending_look_likelier(flagged):
     log = episodes("endless coin")
     last_seen = pd.Series(np.random.default_rng(0).geometric(0.5, 1500) - 1, log.episode.unique())
     last = log.episode.map(last_seen)
     log = log.assign(truncated=(log.t == last) & ~log.terminated)[log.t <= last]
-    with pytest.warns(UserWarning, match=r"termination.*next_states"):
-        certify(**columns(log, "terminated", "episode", *["truncated"] * flagged), **ROOMS)
+    result = certify(**columns(log, "terminated", "episode", *["truncated"] * flagged), **ROOMS)
+    assert "terminated rows" in result.note
+    assert_ends_alike(result, certify(**columns(log, "next_states", "terminated"), **ROOMS))
 
 
 def test_episodes_of_many_lengths_with_no_flags_are_not_taken_for_endless():

@@ -156,14 +156,10 @@ def test_a_table_held_by_a_wrapper_is_the_one_read():
     twin = gymnasium.make("FrozenLake-v1")
     twin.unwrapped.P = env.P
     for outer in env, gymnasium.wrappers.TimeLimit(env, 50):
-        mdp = MDP.from_gymnasium(outer, 0.9)
+        with pytest.warns(UserWarning, match="own step"):
+            mdp = MDP.from_gymnasium(outer, 0.9)
         np.testing.assert_allclose(policy_iteration(mdp).values, table_values(twin, 0.9), atol=1e-9)
         assert mdp.start[0] == 1
-
-
-def test_a_wrappers_table_that_its_steps_contradict_is_refused():
-    with pytest.raises(ValueError, match=r"differs.*table"):
-        MDP.from_gymnasium(Costly(gymnasium.make("FrozenLake-v1"), listed=0.2), 0.9)
 
 
 class Cells(gymnasium.ObservationWrapper):

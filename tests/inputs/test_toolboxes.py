@@ -1,7 +1,5 @@
 """Models from Gymnasium, pymdptoolbox and QuantEcon, against those packages."""
 
-import threading
-
 import gymnasium as gym
 import mdptoolbox.example
 import mdptoolbox.mdp
@@ -180,7 +178,6 @@ class Veering(FrozenLakeEnv):
         return super().step(action if self.np_random.random() < 0.9 else (action + 1) % 4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -191,19 +188,21 @@ class Veering(FrozenLakeEnv):
         Veering,
     ],
 )
-def test_a_subclass_whose_step_leaves_its_table_is_refused(make):
-    with pytest.raises(ValueError, match=r"differs.*table.*run\(env"):
-        MDP.from_gymnasium(make(), 0.9)
+def test_an_environment_with_its_own_step_gives_its_table_and_a_warning(make):
+    with pytest.warns(UserWarning, match=r"own step.*table.*run\(env"):
+        mdp = MDP.from_gymnasium(make(), 0.9)
+    np.testing.assert_array_equal(mdp.R, MDP.from_gymnasium(FrozenLakeEnv(), 0.9).R)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_subclass_that_keeps_to_its_table_is_read_and_left_as_it_was():
-    env = altered(FrozenLakeEnv, lambda r, end: (r, end))
-    env.reset(seed=0)
-    before = env.s, env.np_random.bit_generator.state
-    values = policy_iteration(MDP.from_gymnasium(env, 0.9)).values
-    np.testing.assert_allclose(values, table_values(env, 0.9), atol=1e-8)
-    assert (env.s, env.np_random.bit_generator.state) == before
+def test_a_toy_text_environment_or_a_bare_table_draws_no_warning():
+    class Inheriting(FrozenLakeEnv):
+        pass
+
+    own = altered(FrozenLakeEnv, lambda r, end: (r, end))
+    for env in gym.make("FrozenLake-v1"), Inheriting(), own.P:
+        values = policy_iteration(MDP.from_gymnasium(env, 0.9)).values
+        np.testing.assert_allclose(values, table_values(own, 0.9), atol=1e-8)
 
 
 def patched(env):
@@ -212,13 +211,9 @@ def patched(env):
     return env
 
 
-def test_a_step_that_cannot_be_compared_is_not_trusted_in_silence():
-    locked = altered(FrozenLakeEnv, lambda r, end: (r - 0.1, end))
-    locked.lock = threading.Lock()  # which cannot be copied
-    old = altered(FrozenLakeEnv, lambda r, _: (r - 0.1,))  # four values, as in the old gym
-    for env in locked, old, patched(FrozenLakeEnv()):
-        with pytest.warns(UserWarning, match=r"compared.*table"):
-            MDP.from_gymnasium(env, 0.9)
+def test_a_step_that_was_replaced_on_the_instance_is_not_trusted_in_silence():
+    with pytest.warns(UserWarning, match=r"own step.*table"):
+        MDP.from_gymnasium(patched(FrozenLakeEnv()), 0.9)
     with pytest.raises(ValueError, match=r"wrapped.*table"):
         MDP.from_gymnasium(patched(gym.make("FrozenLake-v1")), 0.9)
 

@@ -44,7 +44,7 @@ def test_each_section_of_the_module_uses_only_those_above_it():
 def test_the_module_puts_the_paper_first_and_every_public_name_last():
     paper, beyond, interface = headings(r"# Part I+\. ")
     assert paper < inspect.getsourcelines(mdpnas._Learner)[1] < beyond <= 1300
-    for name in mdpnas.__all__:
+    for name in set(mdpnas.__all__) - {"Interval"}:  # which the mathematics uses too
         assert re.search(
             rf"^(def|class) {name}\b", "\n".join(SOURCE.splitlines()[interface:]), re.M
         )

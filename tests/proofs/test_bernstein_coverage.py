@@ -21,7 +21,7 @@ def widths(n, sigma, reach, level):
 
 def proof_of(agent):
     """Return the certificate of all that an agent has observed."""
-    return mdpnas._bernstein_test(agent._learner.problem, agent._learner.all_samples()).workings
+    return mdpnas._BernsteinTest(agent._learner.problem, agent._learner.all_samples())
 
 
 # ======================================================================================

@@ -36,16 +36,17 @@ def learn(case, inflate):
             pair, target = np.array([s * A + a, np.where(x == S, -1, x)], np.int32)
             entries = pair, target, paid[where] + low, 1.0 * count[where], 0.0 * s
             samples = mdpnas._merged(samples, mdpnas._Samples(*entries, *samples[5:]).sorted())
-    estimate = mdpnas._empirical_model(problem, samples)
+    estimate = mdpnas._EmpiricalModel(problem, samples)
     levels = mdpnas._levels(problem, estimate.visits)
     balls = mdpnas._confidence_sets(problem, samples, estimate, levels)
     tv, leak = (balls.least(x, S * A).reshape(S, A) for x in (balls.tv, -np.expm1(-balls.radius)))
 
     samples = samples._replace(count=inflate * samples.count)
-    estimate = mdpnas._empirical_model(problem, samples)
+    estimate = mdpnas._EmpiricalModel(problem, samples)
     balls = mdpnas._confidence_sets(problem, samples, estimate, levels)
-    widest = mdpnas.Interval(np.full(S, low * case.B), np.full(S, (low + 1) * case.B))
-    proof = mdpnas._bernstein_bounds(problem, estimate, levels, balls, widest, case.seen)
+    widest = mdpnas.Interval(np.full((1, S), low * case.B), np.full((1, S), (low + 1) * case.B))
+    estimate.seen = case.seen
+    proof = mdpnas._bernstein_bounds(problem, estimate, levels, balls, widest)
     model, last = proof.model, proof.last
     up, down, above, below, noise = (x.reshape(-1, A) for x in last.errors)
     slack = np.zeros(up.shape)

@@ -46,14 +46,36 @@ def assert_true_claims(result):
 
 
 @pytest.mark.parametrize("whole", [2000, 20_000])
-def test_a_rare_pair_whose_rows_were_selected_is_set_aside(whole):
+def test_a_pair_that_is_always_cut_unless_it_ends_keeps_one_row_or_a_few(whole):
     log, _ = episodes((0, whole, 999), (1, 200, 1))
-    with pytest.warns(UserWarning, match=r"action 1 in state 0.*next_states"):
-        result = certify(**log, **KNOWN)
+    result = certify(**log, **KNOWN)
     assert_true_claims(result)
-    assert not result.stopped and "action 1" in result.note and "next_states" in result.note
-    assert result.visits[0, 0] == (log["actions"] == 0).sum()
+    assert not result.stopped and "terminated rows" in result.note
+    assert result.visits[0, 0] == (log["actions"] == 0).sum() and 1 <= result.visits[0, 1] <= 5
     assert not result.agent.done and not result.agent.result().stopped
+
+
+def customers(seed, n=3000, S=50):
+    """Log customers who leave with chance 0.1 a step, and whose record is cut with chance 0.1."""
+    rng = np.random.default_rng(seed)
+    leaves, cut = rng.geometric(0.1, (2, n))
+    episode = np.repeat(np.arange(n), np.minimum(leaves, cut))
+    last = np.diff(episode, append=-1) != 0
+    log = {"states": rng.integers(S, size=len(last)), "actions": rng.integers(2, size=len(last))}
+    log |= {"rewards": 1, "terminated": last & (leaves <= cut)[episode], "episode": episode}
+    return log, (last & (cut <= leaves)[episode])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flagged", [False, True])
+def test_customers_who_are_still_there_do_not_bias_the_chance_of_leaving(flagged):
+    chances = []
+    for seed in range(20):
+        log, cut = customers(seed)
+        flags = {"truncated": cut, "autoreset": "disabled"} if flagged else {}
+        result = certify(**log, **flags, gamma=0.95, n_states=50, n_actions=2)
+        chances.append(1 - result.counts.sum() / result.steps)
+    assert np.mean(chances) == pytest.approx(0.1, abs=0.0015)  # keeping every end gives 0.11
 
 
 @pytest.mark.parametrize("layout", ["unchecked", "unlisted", "flagged", "flags alone", "mixed"])

@@ -57,10 +57,7 @@ def test_the_chances_of_all_events_add_up_to_delta(listed, objective, horizon):
         assert_allclose(shares, [0.12, 0.04, 0.04, 0.1, 0.25, 0.45])
     else:
         assert_allclose(shares, [0.6, 0.2, 0.2])
-        assert (
-            mdpnas._bernstein_test(learner.problem, learner.all_samples()).workings.bernstein
-            is None
-        )
+        assert mdpnas._BernsteinTest(learner.problem, learner.all_samples()).bernstein is None
 
 
 USUAL, BANDIT = [0.12, 0.04, 0.04, 0.1, 0.25, 0.45], [0.06, 0.02, 0.02, 0.03, 0.07, 0.8]
@@ -99,9 +96,9 @@ def test_states_named_as_they_appear_always_leave_a_spare_row_that_may_be_worth_
     for state in range(9):
         for _ in range(100):
             agent.observe(state, 0, 0, state)
-        proof = mdpnas._bernstein_test(agent._learner.problem, agent._learner.all_samples())
+        proof = mdpnas._BernsteinTest(agent._learner.problem, agent._learner.all_samples())
         assert_allclose(np.array(proof.values)[:, 0, state + 1], [0, 10])
-        leak = -np.expm1(-proof.workings.sets.radius[0])
+        leak = -np.expm1(-proof.sets.radius[0])
         assert agent.result().value_bounds.high[0] >= 10 * leak / (1 - 0.9 * (1 - leak))
 
 
@@ -383,11 +380,10 @@ def test_a_greedy_policy_that_circles_is_charged_its_whole_loss():
     """Hand the claim a policy that is greedy for the exact Q*."""
     learner = idling(1, return_range=(0, 1)).agent._learner
     problem, samples = learner.problem, learner.all_samples()
-    proof = mdpnas._bernstein_test(problem, samples).workings
+    proof = mdpnas._BernsteinTest(problem, samples)
     below, ones = mdpnas._RobustIteration(problem, proof.sets, -1), np.ones((1, 1, 2))
-    exact = mdpnas.Interval(ones[..., 0], ones[..., 0]), mdpnas.Interval(ones, ones)
-    stay = np.zeros((1, 1), int)
-    assert mdpnas._claim(proof._replace(values=exact[0], q=exact[1]), below, stay).loss >= 1
+    proof.values, proof.q = mdpnas.Interval(ones[..., 0], ones[..., 0]), mdpnas.Interval(ones, ones)
+    assert proof.claim_for(np.zeros((1, 1), int), below).loss >= 1
 
 
 def test_under_free_idling_only_a_horizon_lowers_the_upper_bound():
@@ -433,7 +429,7 @@ def test_value_bounds_stay_precise_at_1e15_samples(gamma, episodic):
     paid = np.array([[[-3, 1], [0, 0.25]], [[2, -1], [0.5, 5]]])
     agent = Agent(2, 2, gamma, reward_range=(-3, 5), episodic=episodic)
     pair, target = np.array(np.divmod(np.arange(8), 2), np.int32)
-    entries = pair, target, agent._codebook.scaled(paid.ravel()), 2.5e13 * tenths.ravel()
+    entries = pair, target, agent._units.scaled(paid.ravel()), 2.5e13 * tenths.ravel()
     agent._learner.add(
         mdpnas._Samples(*entries, np.zeros(8), np.zeros(4, bool), np.zeros(2)).sorted()
     )
