@@ -48,6 +48,7 @@ The file has three parts, and each section uses only those above it::
 import argparse
 import contextlib
 import copy
+import copyreg
 import decimal
 import html
 import importlib.util
@@ -65,6 +66,7 @@ import stat
 import sys
 import threading
 import time
+import traceback
 import unicodedata
 import warnings
 import zipfile
@@ -101,6 +103,7 @@ __all__ = [
     "MDP",
     "Agent",
     "Allocation",
+    "AssumptionWarning",
     "Estimate",
     "History",
     "Interval",
@@ -126,7 +129,7 @@ __all__ = [
     "transition_threshold",
     "upper_bound",
 ]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _Array = NDArray[Any]
 _Matrix = Any  # a two-dimensional array, dense or sparse
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
@@ -3479,7 +3482,7 @@ _BERNSTEIN = _Rule(
 # ======================================================================================
 # 17. Estimates
 # ======================================================================================
-# Nothing here is proven, and nothing here decides a stop.
+# Nothing here is proven. An estimate ends a run only where the user asks for that by name.
 
 
 def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
@@ -3594,6 +3597,68 @@ class _PlugIn:
             )
             blamed = pair if blamed is None else blamed
         return values, errors, blamed
+
+
+def _plausible_models(bounds: _BernsteinTest) -> Iterator[_Dynamics]:
+    """Draw models from the samples, without end, by the Bayesian bootstrap (Rubin, 1981).
+
+    Each pair gets one more outcome, with an extreme reward, or a few lucky samples would look
+    certain. An untried pair ends the episode with an extreme return, or a run would not explore.
+    """
+    problem, samples, rng = bounds.problem, bounds.samples, np.random.default_rng(0)
+    (S, A), pairs = problem.available.shape, np.flatnonzero(problem.available)
+    untried = bounds.visits.take(pairs) == 0
+    returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, :1]
+    extremes = np.where(untried, returns, np.array(problem.rewards)[:, None])
+    # With no discount and no horizon, one more move could close a cycle that pays for ever.
+    ends = untried | (problem.gamma == 1 and not problem.horizon)
+    pair, counts = np.append(samples.pair, pairs), np.append(samples.count, np.ones(len(pairs)))
+    errors = np.sqrt(samples.scatter) / samples.count  # of each mean of pooled rewards
+    while True:
+        weight = rng.gamma(counts)
+        weight /= _sums(pair, weight, S * A)[pair]
+        target = np.append(
+            samples.target, np.where(ends, _END, rng.choice(samples.target, len(pairs)))
+        )
+        reward = np.append(
+            rng.normal(samples.reward, errors), rng.integers(2, size=len(pairs)).choose(extremes)
+        )
+        onward = target != _END
+        yield _Dynamics(
+            _matrix(pair[onward], target[onward], weight[onward], (S * A, S)),
+            np.where(problem.available, _sums(pair, weight * reward, S * A).reshape(S, A), -np.inf),
+            _sums(pair, weight * ~onward, S * A),
+        )
+
+
+def _likely_loss(bounds: _BernsteinTest, claim: _Claim, enough: float) -> float:
+    """Estimate a policy's loss, as the 90% point of its losses in 40 plausible models.
+
+    Return early, with a larger value than `enough`, once the estimate is sure to be above that.
+    """
+    problem, starts = bounds.problem, bounds.samples.starts
+    counted = bounds.claimed
+    if problem.objective == "start":
+        problem = problem._replace(start=_normalised(starts)) if problem.learns_start else problem
+        counted = cast(_Array, problem.start) > 0
+    untried = (problem.available & (bounds.visits == 0))[counted | bounds.empirical.seen]
+    unbounded = untried.any() and np.isinf(_value_range(problem)).any()
+    if unbounded or not bounds.visits.any() or not counted.any():
+        return claim.loss
+    gamma, policy = min(problem.gamma, 1 - 1e-7), 1.0 * _one_hot(claim.policy, problem)
+    worst = [0.0] * 4  # the four largest losses so far, of which the least is the 90% point
+    for model in itertools.islice(_plausible_models(bounds), 40):
+        best = _optimum(model, gamma, problem.horizon, claim.policy[0]).values
+        R = np.where(problem.available, model.R, 0)
+        losses = best - _policy_values(model.P, R, policy, gamma, problem.horizon)
+        if problem.objective == "start":
+            loss = _at_start(problem, bounds.empirical, losses[0], math.inf)
+        else:
+            loss = losses[:, counted].max()
+        worst = sorted([*worst, loss])[1:]
+        if min(worst[0], claim.loss) > enough:
+            break
+    return float(min(worst[0], claim.loss))
 
 
 def _neediest(bounds: _BernsteinTest) -> _Array:
@@ -4061,8 +4126,8 @@ class _OnlineLearner(_Learner):
 
     def restate(self, problem: _Problem) -> None:
         """Change what is known of the problem, or asked of it."""
-        changed, self.problem = problem.generative != self.problem.generative, problem
-        if changed:
+        old, self.problem = self.problem, problem
+        if problem.generative != old.generative or problem.available is not old.available:
             self.uniform = uniform = self.as_policy(1.0 * problem.available)
             self.schedule = self.schedule._replace(
                 oracle=uniform, oracle_sum=0 * uniform, behaviour=uniform
@@ -4526,21 +4591,25 @@ _Name = Hashable  # of a state or an action
 _NameList = Iterable[_Name] | None
 _Column = ArrayLike | Iterable[object] | _Name  # of any library; or one value for all rows
 _Start = _Name | Mapping[_Name, float] | ArrayLike | Set[_Name]
-_Available = ArrayLike | Mapping[_Name, Iterable[_Name]] | Iterable[Iterable[_Name]] | None
+_Choices = Iterable[_Name]
+_Available = (
+    ArrayLike | Mapping[_Name, _Choices] | Iterable[_Choices] | Callable[..., _Choices] | None
+)
 _Policy = ArrayLike | _Name | Mapping[_Name, object] | Callable[[_Name], object]
 _Navigation = str | Callable[["Result"], ArrayLike]
 
 
 def _as_text(name: Any) -> Any:
-    """Write the intervals of ``pandas.cut`` as pandas prints them, even within a tuple."""
-    if isinstance(name, tuple):
+    """Write the intervals of ``pandas.cut`` as pandas prints them. Lists become tuples."""
+    if isinstance(name, tuple | list):
         return tuple(map(_as_text, name))
     return str(name) if hasattr(name, "closed_right") else name
 
 
 def _brief(value: Any) -> str:
     """Show a value in a message, without printing a whole table."""
-    value = value.item() if isinstance(value, np.generic) else _as_text(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    value = value if isinstance(value, list) else _as_text(value)
     text = repr(value) if isinstance(value, str) else " ".join(repr(value).split())
     return text if len(text) <= 60 else f"{text[:28]}...{text[-29:]}"
 
@@ -4555,12 +4624,34 @@ def _plural(count: Any, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _warn(message: str) -> None:
+class AssumptionWarning(UserWarning):
+    """The data or the simulator may break an assumption of the guarantee.
+
+    Examples
+    --------
+    To make these warnings errors:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", AssumptionWarning)
+    """
+
+
+def _warn(message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into this file."""
     frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_globals is globals():
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, stacklevel=depth)
+    warnings.warn(message, kind, depth)
+
+
+_doubt = partial(_warn, kind=AssumptionWarning)
+
+
+def _attach(error: BaseException, note: str, **attributes: Any) -> None:
+    """Hand the work done so far to whoever catches an exception."""
+    vars(error).update(attributes)
+    if note:
+        vars(error)["__notes__"] = [*getattr(error, "__notes__", []), note]
 
 
 @contextlib.contextmanager
@@ -4692,7 +4783,9 @@ def _place(name: str, place: Sequence[Any]) -> str:
     return f"{name}[{', '.join(map(str, place))}]" if len(place) else name
 
 
-def _require(name: str, values: Any, good: _Array, need: str, place: Any = None) -> None:
+def _require(
+    name: str, values: Any, good: _Array, need: str, place: Any = None, error: Any = ValueError
+) -> None:
     """Name the first entry of `values` that is not `good`, by its index or by `place` of that."""
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
@@ -4701,9 +4794,7 @@ def _require(name: str, values: Any, good: _Array, need: str, place: Any = None)
             if _is_missing(values[index]) and values.dtype == object
             else _brief(values[index])
         )
-        raise ValueError(
-            f"{_place(name, place(*index) if place else index)} is {shown}, but {need}"
-        )
+        raise error(f"{_place(name, place(*index) if place else index)} is {shown}, but {need}")
 
 
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
@@ -4870,10 +4961,32 @@ def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = Non
 def _shape(table: Any) -> tuple[int, ...]:
     """Return the shape of nested lists, arrays or sparse matrices, without converting them."""
     nested = isinstance(table, np.ndarray) and table.dtype == object and table.ndim
-    if isinstance(table, list | tuple) or nested:
+    if isinstance(table, list | tuple | range) or nested:
         return (len(table), *_shape(table[0])) if len(table) else (0,)
     return np.shape(table)
 
+
+class _Default(str):
+    """A rule that the user left out: the paper's if it covers the problem, or else Bernstein's."""
+
+
+class _DefaultTrue(int):
+    """A flag that the user left out."""
+
+    def __repr__(self) -> str:
+        return "True"
+
+
+class _OutcomeError(ValueError):
+    """A simulator's outcome contradicts what was declared."""
+
+
+class _OutsidePaper(_OutcomeError):
+    """The paper's rule has no guarantee for the problem, and the Bernstein rule has one."""
+
+
+_PAPER_IF_COVERED = _Default("paper")
+_TRUE_IF_POSSIBLE: Any = _DefaultTrue(True)
 
 _RULES = {"paper": _PAPER, "bernstein": _BERNSTEIN}
 _NAVIGATIONS = "D", "C", "uniform", "generative"
@@ -4903,9 +5016,12 @@ def _read_exploration(exploration: Any, m: Any, rule: _Rule, n_states: int) -> f
     return _real("exploration", exploration, "a name or a number in [0, 1]", lambda x: 0 <= x <= 1)
 
 
-def _require_executor(executor: Any) -> None:
+def _read_executor(executor: Any) -> Executor | None:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor()
     if executor is not None and not hasattr(executor, "submit"):
         raise ValueError(f"executor must be a concurrent.futures Executor, got {_brief(executor)}")
+    return executor
 
 
 # ======================================================================================
@@ -4928,11 +5044,27 @@ def _plain(name: Any) -> Any:
     return name
 
 
+class _Listed(tuple[Any, ...]):
+    """A name that was given as a list. It equals that list, and it can be a key like a tuple."""
+
+    __hash__ = tuple.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return _plain(self) == _plain(other) if isinstance(other, list) else super().__eq__(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not np.all(self == other)
+
+
+numba.extending.typeof_impl.register(_Listed, lambda name, _: numba.typeof(tuple(name)))
+
+
 def _like(name: Any, model: Any) -> Any:
     """Undo `_plain`: give a name the types of `model`, as far as that leaves it equal."""
+    kind = _Listed if isinstance(model, list | _Listed) else getattr(model, "_make", tuple)
     model = model.tolist() if hasattr(model, "tolist") else model
     if isinstance(name, tuple) and isinstance(model, tuple | list) and len(name) == len(model):
-        return getattr(model, "_make", tuple)(map(_like, name, model))
+        return kind(map(_like, name, model))
     if type(model) is int and type(name) is bool:
         return int(name)
     if isinstance(model, int | float | str) and type(model) not in (int, str):
@@ -4941,7 +5073,7 @@ def _like(name: Any, model: Any) -> Any:
     return name
 
 
-_BUILT_IN = {tuple, str, int, float, bool}
+_BUILT_IN = {tuple, _Listed, str, int, float, bool}
 
 
 def _types(name: Any) -> tuple[type, ...]:
@@ -5053,7 +5185,10 @@ class _Names:
             raise ValueError(f"{kind}s must list at least one {kind}, got none")
         if len(self.indices) < len(self.listed):
             twice = next(x for i, x in enumerate(self.listed) if self.indices[x] != i)
-            raise ValueError(f"{kind}s lists {_brief(twice)} twice")
+            raise ValueError(
+                f"{kind}s lists {_brief(twice)} twice. Names that compare equal are one {kind}, "
+                "even if their classes differ"
+            )
 
     def __len__(self) -> int:
         return len(self.listed)
@@ -5086,6 +5221,15 @@ class _Names:
         if missing := set(range(len(self))) - own.keys():
             raise ValueError(f"{self.kind}s must include the agent's {self.show(min(missing))}")
         self.typed, self.lost = [own[index] for index in range(len(self))], False
+
+    def given(self) -> list[Any]:
+        """Return the names as the user's function takes them."""
+        if self.lost:
+            raise ValueError(
+                f"the {self.kind}s had a class of their own, which a file does not keep. Pass "
+                f"all the agent's {self.kind}s, in that class, as resume(..., {self.kind}s=[...])"
+            )
+        return list(self.typed)
 
     def add(self, name: Any) -> None:
         """Give a new name the next index."""
@@ -5212,6 +5356,10 @@ def _space_values(name: str, space: Any) -> Any:
     return list(itertools.product(*parts))
 
 
+def _has_spaces(env: Any) -> bool:
+    return hasattr(env, "observation_space") and hasattr(env, "action_space")
+
+
 def _space_labels(env: Any) -> _Labels:
     """Name the states and actions of an environment."""
     if hasattr(env, "num_envs"):
@@ -5226,7 +5374,7 @@ def _space_labels(env: Any) -> _Labels:
 
 def _element(space: Any, name: Any) -> Any:
     """Return a name in the form and the type that its space holds."""
-    if not isinstance(name, tuple):
+    if not isinstance(name, tuple) or space is None:
         return name
     if hasattr(space, "spaces"):
         return tuple(map(_element, space.spaces, name))
@@ -5326,22 +5474,30 @@ def _parts_come_first(cells: _Array) -> bool:
     return bool(np.ptp(means.mean(1)) > max(5 * np.ptp(means.mean(0)), cells.std(0).mean()))
 
 
-def _coded(name: str, column: Any, shape: tuple[int, ...], unused: Any = False) -> _Coded:
-    """Find the distinct values of a column of any kind. Those in `unused` rows may be anything."""
+def _coded(
+    name: str, column: Any, shape: tuple[int, ...], unused: Any = False, spare: Any = math.inf
+) -> _Coded:
+    """Find the distinct values of a column of any kind. Those in `unused` rows may be anything.
+
+    Stop reading if there are more values than there can be states, not counting `spare` of them.
+    """
     cells = _cells(name, column, shape)
     flat = cells.reshape(math.prod(shape), *cells.shape[len(shape) :])
     numeric = flat.dtype.kind in "biuf" and flat.size
     values, codes = _code_numbers(flat) if numeric else _code_objects(name, flat)
+    places: dict[Any, int] = {}
+    merged = []
+    for value in map(_plain, values):  # tensors, and NaNs that hash apart, can be one name
+        is_nan = isinstance(value, float) and math.isnan(value)
+        merged.append(places.setdefault(None if is_nan else value, len(places)))
+        if len(places) > _MAX_STATES + spare:
+            _require_few("state", len(places))
     kind = str(getattr(column, "dtype", getattr(column, "type", flat.dtype))).lower()
     exact = partial(
         _is_exact, bits=24 if kind.startswith(("float32", "float[")) or kind == "float" else 53
     )
     if flat.dtype.kind not in "biu" and not all(exacts := list(map(exact, values))):
         _Coded(name, values, codes, shape).require(np.array(exacts)[codes] | unused, _INEXACT)
-    # Tensors and NaNs that hash apart can be one name.
-    places: dict[Any, int] = {}
-    plain = (None if isinstance(x, float) and math.isnan(x) else x for x in map(_plain, values))
-    merged = [places.setdefault(value, len(places)) for value in plain]
     return _Coded(name, list(places), _looked_up(merged, codes), shape)
 
 
@@ -5532,6 +5688,8 @@ def _read_available(available: Any, labels: _Labels) -> _Array:
     """Read a mask, or each state's actions in a list or a dict. A state left out has them all."""
     if available is None:
         return np.ones(labels.shape, bool)
+    if callable(available):
+        available = {state: available(state) for state in labels.states}
     available = _by_label("available", available, labels, lookup=True)
     if isinstance(available, list | tuple) and _lists_actions(available, labels.actions):
         if len(available) != len(labels.states):
@@ -5550,14 +5708,17 @@ def _read_available(available: Any, labels: _Labels) -> _Array:
 
 def _allowed(state: Any, choices: Any, labels: _Labels) -> _Array:
     """Read one state's actions as a mask: from one action, a list, or a dict of flags or counts."""
-    place = f"available[{_brief(state)}]"
+    place, actions = f"available[{_brief(state)}]", labels.actions
     if isinstance(choices, Mapping):
         flags = [x > 0 if isinstance(x, int | float) else x for x in choices.values()]
-        choices = list(itertools.compress(choices, _flags(place, flags, (len(flags),))))
-    elif labels.actions.find(choices) >= 0 or not isinstance(choices, Iterable):
+        choices = itertools.compress(choices, _flags(place, flags, (len(flags),)))
+    elif actions.find(choices) >= 0 or not isinstance(choices, Iterable):
         choices = [choices]
-    mask = np.zeros(len(labels.actions), bool)
-    mask[[labels.actions.index(f"an action in {place}", action) for action in choices]] = True
+    choices, mask = list(map(_plain, choices)), np.zeros(len(actions), bool)
+    mask[[actions.index(f"an action in {place}", action) for action in choices]] = True
+    flags_only = len(choices) == len(mask) and set(choices) <= {0, 1}
+    if flags_only and (not mask.all() or _is_mask(choices) != _is_mask(actions)):
+        raise ValueError(f"{place} is {choices}, which looks like a mask. List the legal actions")
     return mask
 
 
@@ -5565,7 +5726,11 @@ def _read_start(start: Any, states: _Names) -> _Array:
     """Read a state, a dict from states to probabilities, or a probability for each state."""
     start = _by_label("start", start, [states], lookup=True)
     if isinstance(start, Mapping) or not _shape(start) or states.find(start) >= 0:
-        return _distributions("start", _weights("start", start, states))
+        try:
+            return _distributions("start", _weights("start", start, states))
+        except ValueError as error:
+            advice = ". A dict gives each state's probability. If it is one state, use a tuple"
+            raise ValueError(f"{error}{advice * isinstance(start, Mapping)}") from None
     if _shape(start) != (len(states),):
         raise ValueError(
             "start must be a state, a dict from states to probabilities, or have the shape "
@@ -5583,7 +5748,7 @@ def _first_states(start: Any) -> Any:
     single = isinstance(start, Hashable) and not isinstance(start, frozenset | range | Iterator)
     if single or not np.iterable(start):
         return [start]
-    states = {_plain(state): state for state in start}
+    states = {_plain(state): state for state in _listed("state", start)}
     numeric = any(isinstance(state, int | float) for state in states)
     if isinstance(start, frozenset) or (numeric and not isinstance(start, Set | range)):
         raise ValueError(
@@ -5767,7 +5932,7 @@ class MDP(_Settings):
         R: "ArrayLike",
         gamma: float,
         *,
-        bernoulli: bool = True,
+        bernoulli: bool = _TRUE_IF_POSSIBLE,
         reward_range: tuple[float, float] | None = None,
         terminated: "_Column" = None,
         terminal_rewards: str | None = None,
@@ -5798,7 +5963,6 @@ class MDP(_Settings):
         self.n_states, self.n_actions = S, A = labels.shape
         self.gamma = gamma
         self.horizon = _read_horizon(horizon, S * A)
-        self.bernoulli = bool(bernoulli)
         self.start = None if start is None else _frozen(_read_start(start, labels.states))
         self._ending = None if terminated is None else _read_terminated(terminated, labels)
         self._terminal = _terminal_states(self._ending, self.start, S) | draft.terminal
@@ -5810,11 +5974,35 @@ class MDP(_Settings):
             outcomes = _paying_terminal_states(outcomes, final, A)
             self._ending, self._terminal = None, np.zeros(S, bool)
         self.episodic = terminated is not None or bool(outcomes.ends.any())
-        self.reward_range, self._outcomes = _with_checked_rewards(self, outcomes, reward_range)
+        self._set_rewards(outcomes, reward_range, bernoulli)
         self.available = _frozen(np.bincount(outcomes.pair, minlength=S * A).reshape(S, A) > 0)
         self.R = _frozen(_mean_rewards(self._outcomes, S * A, self.reward_range[0]).reshape(S, A))
         self._built = True
         return self
+
+    def _set_rewards(self, outcomes: _Outcomes, reward_range: Any, bernoulli: Any) -> None:
+        """Check the rewards that can be paid. Keep their range, and the outcomes clipped to it."""
+        unpaid = self._terminal[outcomes.pair // self.n_actions]
+        reward = np.where(unpaid & ~np.isfinite(outcomes.reward), 0, outcomes.reward)
+        require = partial(
+            _require, "R", reward, place=lambda i: self._labels.place(outcomes.pair[i])
+        )
+        require(np.isfinite(reward), "must be finite")
+        if isinstance(bernoulli, _DefaultTrue) and reward_range is None:
+            bernoulli = (unpaid | _in_range(reward, (0, 1))).all()
+        advice = ""
+        if reward_range is None and bernoulli:
+            reward_range = (0, 1)
+            advice = ", as the mean of a Bernoulli reward. For exact rewards, pass bernoulli=False"
+        elif reward_range is None:
+            low, high = reward.min(), reward.max()
+            reward_range = low, high if high > low else low + max(1, abs(low))
+        self.reward_range = bounds = _read_range("reward_range", reward_range, 1e100)
+        require(unpaid | _in_range(reward, bounds), _range_need(bounds) + advice)
+        self.bernoulli = bool(bernoulli)
+        self._outcomes = outcomes._replace(
+            reward=np.where(unpaid, reward, np.clip(reward, *bounds))
+        )
 
     def _but(self, **changes: Any) -> "MDP":
         """Return a copy with other attributes, on which the outcomes do not depend."""
@@ -6136,7 +6324,7 @@ def _read_rows(
     probability = _floats("probabilities", _cells("probabilities", probabilities, shape))
     possible = _probabilities("probabilities", probability) > 0
     ends = _flags("terminated", terminated, shape)
-    here, action = _coded("states", states, shape), _coded("actions", actions, shape)
+    here, action = _coded("states", states, shape, spare=0), _coded("actions", actions, shape)
     there = _coded("next_states", next_states, shape, ends)
     here.require(here.present(), "must name a state")
     action.require(action.present(), "must name an action")
@@ -6294,27 +6482,6 @@ def _paying_terminal_states(outcomes: _Outcomes, terminal: _Array, A: int) -> _O
     return outcomes._replace(ends=ends).take(~terminal[state] | (action == means.argmax(1)[state]))
 
 
-def _with_checked_rewards(
-    mdp: MDP, outcomes: _Outcomes, reward_range: Any
-) -> tuple[_Range, _Outcomes]:
-    """Check the rewards that can be paid. Return their range, and the outcomes clipped to it."""
-    unpaid = mdp._terminal[outcomes.pair // mdp.n_actions]
-    reward = np.where(unpaid & ~np.isfinite(outcomes.reward), 0, outcomes.reward)
-
-    require = partial(_require, "R", reward, place=lambda i: mdp._labels.place(outcomes.pair[i]))
-    require(np.isfinite(reward), "must be finite")
-    advice = ""
-    if reward_range is None and mdp.bernoulli:
-        reward_range = (0, 1)
-        advice = ", as the mean of a Bernoulli reward. For exact rewards, pass bernoulli=False"
-    elif reward_range is None:
-        low, high = reward.min(), reward.max()
-        reward_range = low, high if high > low else low + max(1, abs(low))
-    bounds = _read_range("reward_range", reward_range, 1e100)
-    require(unpaid | _in_range(reward, bounds), _range_need(bounds) + advice)
-    return bounds, outcomes._replace(reward=np.where(unpaid, reward, np.clip(reward, *bounds)))
-
-
 def _mean_rewards(outcomes: _Outcomes, n_pairs: int, otherwise: float) -> _Array:
     """Average each pair's rewards, with no rounding where they are all equal."""
     base = np.full(n_pairs, float(otherwise))
@@ -6356,7 +6523,7 @@ def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
         raise ValueError("env has fickle_passenger=True, which its table does not describe")
     draft = _read_outcome_lists(holder.P, _space_labels(holder))
     if any(_has_own(getattr(layer, "step", None)) for layer in layers):
-        _warn(
+        _doubt(
             "env has its own step(), which may differ from its table P. The results are about the "
             "table. To test the real environment, use run(env, ...). To read the table with no "
             "warning, pass env.P"
@@ -6795,7 +6962,10 @@ def _require_communicating(mdp: MDP, states: _Array) -> None:
 
 def _require_paper_setting(setting: "MDP | Agent", labels: _Labels, others: dict[str, Any]) -> None:
     """Check that the paper's results cover a model or an agent, with none of the `others`."""
-    (S, A), advice = labels.shape, '. Use rule="bernstein"'
+    S, A = labels.shape
+    others[f"S * A * S = {S * A * S:,}, where their limit is {_MAX_DENSE:,}"] = (
+        S * A * S > _MAX_DENSE
+    )
     features = {
         "episodes that terminate": setting.episodic,
         "a horizon, or gamma = 1": setting.horizon or setting.gamma == 1,
@@ -6805,10 +6975,9 @@ def _require_paper_setting(setting: "MDP | Agent", labels: _Labels, others: dict
         features[f"unavailable actions: action {action} is unavailable in state {state}"] = True
     for feature, present in (features | others).items():
         if present:
-            raise ValueError(
-                f"the paper's rule and bounds have no guarantee with {feature}{advice}"
+            raise _OutsidePaper(
+                f'the paper\'s rule and bounds do not cover {feature}. Use rule="bernstein"'
             )
-    _require_size("for the paper's rule and bounds, S * A * S", S * A * S, _MAX_DENSE, advice)
 
 
 def _require_paper_model(mdp: MDP) -> None:
@@ -7210,7 +7379,14 @@ class _OutcomeCheck(NamedTuple):
                 f"{self.rule.title} is proven for Bernoulli rewards, at the two ends of "
                 'reward_range. Use rule="bernstein"'
             )
-            _require(argument, rewards, skip | (rewards == low) | (rewards == high), need, place)
+            _require(
+                argument,
+                rewards,
+                skip | (rewards == low) | (rewards == high),
+                need,
+                place,
+                _OutsidePaper,
+            )
         return rewards
 
     def flag(self, argument: str, value: Any) -> bool:
@@ -7219,7 +7395,8 @@ class _OutcomeCheck(NamedTuple):
         if truth < 0 and (value is np.ma.masked or not _is_missing(value)):  # a blank is false
             raise ValueError(f"{argument} is {_brief(value)}, but {_FLAG_NEED}")
         if truth > 0 and argument == "terminated" and not self.episodic:
-            raise ValueError(f"terminated is {_brief(value)}, but {self.why_endless()}")
+            error = ValueError if self.rule.general else _OutsidePaper
+            raise error(f"terminated is {_brief(value)}, but {self.why_endless()}")
         return truth > 0
 
     def why_endless(self) -> str:
@@ -7245,17 +7422,31 @@ class _Codebook:
         if subset is not None:
             self.declared = np.flatnonzero(_read_subset("states", subset, states)).tolist()
         self.rows = {states.listed[index]: row for row, index in enumerate(self.declared)}
-        self.allowed = _read_available(available, labels).tolist()  # lists are quick to look up
-        for index in self.declared:
-            self.require_action(states.listed[index], self.allowed[index])
+        table = _read_available(None if callable(available) else available, labels)
+        self.allowed = table.tolist()  # lists are quick to look up
+        for index in np.flatnonzero(~table.any(1) & ~self.left_out):
+            self.allow(index, table[index])  # which refuses it
+        self.asked = 0  # the rows whose actions came from a function
+        if callable(available):
+            self.ask(available)
 
-    def require_action(self, state: Any, allowed: list[bool]) -> None:
-        """Refuse a state in which nothing can be done."""
-        if not any(allowed):
+    def allow(self, index: Any, mask: _Array) -> None:
+        """Set the actions of one state."""
+        if not mask.any():
             raise ValueError(
-                f"available leaves no action in state {_brief(state)}. If episodes end there, mark "
-                "the steps into that state as terminated, and leave the state out of states="
+                f"available leaves no action in {self.labels.states.show(index)}. If episodes end "
+                "there, mark the steps into that state as terminated, and leave the state out of "
+                "states="
             )
+        self.allowed[index] = mask.tolist()
+        vars(self).pop("available", None)
+
+    def ask(self, available: Callable[..., Any]) -> None:
+        """Ask a function for the actions of each state that it has not been asked about."""
+        for index in self.declared[self.asked :]:
+            state = self.labels.states.typed[index]
+            self.allow(index, _allowed(state, available(state), self.labels))
+            self.asked += 1
 
     @property
     def n_rows(self) -> int:
@@ -7313,6 +7504,8 @@ class _Codebook:
             if not _is_exact(state):
                 raise ValueError(f"{argument} is {_brief(state)}, but {_INEXACT}")
             return -1
+        if isinstance(name, float):
+            advice = ". If the states are continuous, put them in bins"
         for near in states if isinstance(name, float) else ():
             if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
                 advice = f". That differs from the state {near} by rounding: round both"
@@ -7320,13 +7513,12 @@ class _Codebook:
             f"{argument} must be among the declared states, got {_brief(state)}{advice}"
         )
 
-    def add(self, state: Any, allowed: list[bool]) -> None:
-        """Give a new state the next row."""
-        self.require_action(state, allowed)
-        row = len(self.declared)
+    def add(self, state: Any) -> None:
+        """Give a new state the next row, with all actions."""
+        row, A = self.labels.shape
         self.labels.states.add(state)
         self.declared.append(row)
-        self.allowed.append(allowed)
+        self.allowed.append([True] * A)
         self.rows[_plain(state)] = row
         vars(self).pop("available", None)
 
@@ -7370,7 +7562,7 @@ class _Recorder:
             size = A * learner.problem.n_steps
             _require_size("S * A, times any horizon,", (row + 2) * size, _MAX_PAIRS)
             learner.grow(min(2 * row + 2, _MAX_PAIRS // size))
-        codebook.add(state, [True] * A)
+        codebook.add(state)
         return row
 
     def record(
@@ -7415,7 +7607,7 @@ def _model_source(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSource:
 
 
 _OLD_GYM = (
-    "It looks like an environment of the old `gym` package: use Gymnasium's, or wrap it with "
+    "If it is an environment of the old `gym` package, use Gymnasium's, or wrap it with "
     "shimmy.GymV21CompatibilityV0"
 )
 
@@ -7425,10 +7617,15 @@ class _EnvironmentSource:
 
     def __init__(self, env: Any, recorder: _Recorder) -> None:
         self.env, self.recorder, self.learner = env, recorder, recorder.learner
-        self.actions = recorder.codebook.labels.actions.listed
-        self.space = env.action_space
+        actions = recorder.codebook.labels.actions
+        self.space = env.action_space if _has_spaces(env) else None
+        self.actions = actions.given() if self.space is None else actions.listed
         # A new seed each time, or a resumed run would replay its episodes.
         self.seed: int | None = int(self.learner.rng.integers(2**31))
+        if self.space is None and not {"seed", "kwargs"} & {
+            *inspect.signature(env.reset).parameters
+        }:
+            self.seed = None
         self.row, self.clock = _RESET, 0  # holding the row, not the observation, which may change
 
     def reset(self) -> None:
@@ -7454,7 +7651,7 @@ class _EnvironmentSource:
             self.reset()
         action = self.actions[learner.act(self.row)]
         steps = learner.steps
-        outcome = self.env.step(_element(self.space, action) if type(action) is tuple else action)
+        outcome = self.env.step(_element(self.space, action))
         try:
             self.record(action, outcome)
         except KeyboardInterrupt:
@@ -7477,17 +7674,21 @@ class _EnvironmentSource:
         self.recorder.record(self.row, action, reward, following, terminated, truncated)
 
 
-class _OutcomeError(ValueError):
-    """A simulator's outcome refutes what was declared of it."""
-
-
 class _Batch(NamedTuple):
-    """What some calls of a simulator gave, counted, up to the first that failed."""
+    """What some calls of a simulator gave, counted, up to the first call that failed."""
 
     samples: _Samples  # in the user's units, with targets that index `next_states`
     next_states: list[Any]
     flagged: bool  # whether it returned `terminated`
     error: BaseException | None
+
+    def agrees(self, other: "_Batch") -> bool:
+        """Say whether two batches hold the same outcomes, apart from rounding."""
+        ours, theirs = (
+            [t < 0 or [x.next_states[t]] for t in x.samples.target] for x in (self, other)
+        )
+        close = partial(np.allclose, rtol=1e-9, atol=0)
+        return ours == theirs and all(map(close, self.samples[2:4], other.samples[2:4]))
 
 
 class _Simulator(NamedTuple):
@@ -7496,33 +7697,36 @@ class _Simulator(NamedTuple):
     simulate: Callable[..., Any]
     vectorized: bool
     executor: Executor | None
-    trial: _Batch | None = None  # the first samples, if they were drawn to see what it returns
+    available: Any  # a function that lists a state's actions, or None
+    decides_ending: bool = False  # whether its first outcome says if episodes can end
 
 
 _Columns = tuple[Sequence[Any], BaseException | None]  # of outcomes, and what ended them early
 
 
-def _put(column: _Array, i: int, value: Any) -> None:
-    """Set ``column[i]`` in a kernel, even to a tuple whose parts differ in type."""
+def _put(column: _Array, i: int, value: Any) -> Any:
+    """Set ``column[i]`` in a kernel, even to a tuple of mixed types. Return whether it fits."""
 
 
 @numba.extending.overload(_put)  # type: ignore[untyped-decorator]
 def _put_by_type(column: Any, i: Any, value: Any) -> Any:
     def whole(column: Any, i: Any, value: Any) -> Any:
         column[i] = value
+        return True
 
     def by_parts(column: Any, i: Any, value: Any) -> Any:
         if len(value) != column.shape[1]:
-            raise ValueError("next_state must be a tuple as long as the states")
+            return False
         j = 0
         for part in literal_unroll(value):
             column[i, j] = part
             j += 1  # noqa: SIM113
+        return True
 
-    return by_parts if isinstance(value, numba.types.BaseTuple) and column.ndim == 2 else whole
+    return by_parts if column.ndim == 2 else whole
 
 
-@partial(_kernel, cached=False)  # it is compiled for each function
+@numba.njit(nogil=True)  # type: ignore[untyped-decorator]
 def _call_compiled(
     simulate: Any,
     states: Any,
@@ -7532,14 +7736,19 @@ def _call_compiled(
     columns: tuple[_Array, ...],
     done: _Array,
 ) -> None:
-    """Loop over a compiled function. `done` gets the calls made, and how many values each gave."""
+    """Loop over a compiled function, until an outcome does not fit the columns.
+
+    `done` gets the number of calls, and of the values that each gave. This is no `_kernel`,
+    because the user's function would inherit that error model, in which x % 0 raises nothing.
+    """
     (pairs, counts), (next_states, rewards, flags), i = runs, columns, 0
     for run in range(len(pairs)):
         state, action = states[pairs[run] // len(actions)], actions[pairs[run] % len(actions)]
         for _ in range(counts[run]):
             outcome = simulate(state, action, rng)
             following, rewards[i], flags[i] = (outcome + (False,))[:3]  # noqa: RUF005
-            _put(next_states, i, following)
+            if len(outcome) > 3 or not _put(next_states, i, following):
+                return
             i += 1
             done[0], done[1] = i, len(outcome)
 
@@ -7575,105 +7784,75 @@ def _compiles(array: _Array, types: set[tuple[type, ...]]) -> bool:
     return plain and array.dtype != object and array.ndim <= 2
 
 
-class _Caller:
-    """Calls the user's function, and counts what it returns. Workers get a copy."""
+_SCALARS = {int, float, bool, str, np.int64, np.float64, np.bool_}  # these cannot change later
 
-    def __init__(self, simulate: Any, vectorized: bool, recorder: _Recorder) -> None:
-        codebook, self.check, self.units = recorder.codebook, recorder.check, recorder.units
-        self.simulate, self.codebook, self.vectorized = simulate, codebook, vectorized
-        for names in codebook.labels:
-            if names.lost:
-                raise ValueError(
-                    f"the {names.kind}s had a class of their own, which a file does not keep. "
-                    f"Pass all the agent's, in that class, as resume(..., {names.kind}s=[...])"
-                )
-        states, actions = (list(names.typed) for names in codebook.labels)
-        self.names = [states[index] for index in codebook.declared], actions
-        self.states, self.actions = arrays = [*map(_as_arguments, self.names)]
-        self.counted = self.names[0] == list(range(len(self.states)))
-        self.types = [set(map(_types, names)) for names in self.names]
-        self.compiled = numba.extending.is_jitted(simulate) and not vectorized
-        self.compiled &= all(map(_compiles, arrays, self.types))
+
+def _classes(name: Any) -> list[str]:
+    """List the classes of the named tuples in a name."""
+    return [kind.__name__ for kind in _types(name) if hasattr(kind, "_fields")]
+
+
+class _Translator:
+    """Gives a simulator the user's names, and reads the outcomes that it returns."""
+
+    def __init__(self, function: _Simulator, recorder: _Recorder) -> None:
+        self.codebook, self.check = recorder.codebook, recorder.check
+        states, self.actions = (names.given() for names in self.codebook.labels)
+        self.states = [states[index] for index in self.codebook.declared]
+        self.counted = self.states == list(range(len(self.states)))
+        self.met: dict[Any, tuple[Any, bool]] = {}  # each state, and if it holds a named tuple
+        self.compiles, self.keeps_types = False, True
+        if function.vectorized or numba.extending.is_jitted(function.simulate):
+            self.make_arrays(function.vectorized)
+        for state in self.states * self.keeps_types:
+            self.taken(state)
+
+    def make_arrays(self, vectorized: bool) -> None:
+        """Put the names in arrays, for a vectorised function or a compiled loop."""
+        names = self.states, self.actions
+        self.arrays = states, _ = [*map(_as_arguments, names)]
+        self.types = [set(map(_types, axis)) for axis in names]
+        self.compiles = not vectorized and all(map(_compiles, self.arrays, self.types))
         # Arrays of numbers or text do not keep the types in which next states were returned.
-        self.keeps_types = not self.compiled and (not vectorized or self.states.dtype == object)
-        if self.compiled and self.states.dtype.kind in "iu" and abs(self.states).max() >= 2**53:
+        self.keeps_types = states.dtype == object if vectorized else not self.compiles
+        if self.compiles and states.dtype.kind in "iu" and abs(states).max() >= 2**53:
             raise ValueError(  # its next states pass through floats
                 "a compiled simulator's states must be below 2**53. Split them into tuples of "
                 "smaller numbers, or pass a plain or a vectorised function"
             )
         if vectorized:
-            for axis in zip(self.names, arrays, self.types, strict=True):
+            for axis in zip(names, self.arrays, self.types, strict=True):
                 _require_array_like(*axis)
 
-    def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
-        """Sample each of the `pairs` as often as `counts` says, up to any exception."""
-        singly = self.call_compiled if self.compiled else self.call_plain
-        call = partial(self.call_vectorized if self.vectorized else singly, pairs, counts, rng)
-        if not numba.extending.is_jitted(self.simulate):
-            return call()
-        with ThreadPoolExecutor(1) as thread:  # Ctrl-C crashes a call that is passing a generator
-            return thread.submit(call).result()
+    def for_loop(self, axis: int, part: slice) -> Any:
+        """Return some of the states (axis 0) or actions (axis 1), as a compiled loop takes them."""
+        array, names = self.arrays[axis][part], (self.states, self.actions)[axis][part]
+        if array.ndim == 1:
+            return array
+        # A typed list must have tuples of one kind.
+        return numba.typed.List(names if len(self.types[axis]) == 1 else map(tuple, array))
 
-    def call_vectorized(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
-        """Do what `call` does, all at once."""
-        (state, action), n = np.divmod(pairs, len(self.actions)), counts.sum()
-        arrays = self.states[state].repeat(counts, 0), self.actions[action].repeat(counts, 0)
+    def taken(self, state: Any) -> Any:
+        """Return a next state as a value that the next call cannot change."""
         try:
-            following, *others = self.whole(self.simulate(*arrays, rng), pairs[0])
-            for column in following, *others:
-                if isinstance(column, np.ndarray) and column.shape[:1] not in ((), (n,)):
-                    raise ValueError(
-                        f"given {n} states, simulate returned the shape {column.shape}"
-                    )
-            if isinstance(following, tuple) and self.states.shape[1:] == (len(following),):
-                following = np.column_stack([_cells("next_state", x, (n,)) for x in following])
-        except BaseException as error:
-            return ([], []), error
-        return (following, *others), None
-
-    def call_plain(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
-        """Do what `call` does, a sample at a time."""
-        # Keeping each call's own tuples would triple the time, through the garbage collector.
-        flat: list[Any] = []
-        tuples: dict[Any, Any] = {}
-        simulate, (states, actions), width, error = self.simulate, self.names, 2, None
-        try:
-            for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
-                state, action = states[pair // len(actions)], actions[pair % len(actions)]
-                for _ in range(count):
-                    outcome = simulate(state, action, rng)
-                    if type(outcome) is not tuple or len(outcome) != width:
-                        width = max(width, len(self.whole(outcome, pair)))
-                    following = outcome[0]
-                    if type(following) is tuple:
-                        following = tuples.setdefault(following, following)
-                    elif type(following) in (list, np.ndarray):  # the next call may change it
-                        if (plain := _plain(following)) not in tuples:
-                            tuples[plain] = _like(plain, following)
-                        following = tuples[plain]
-                    flat += following, outcome[1], len(outcome) > 2 and outcome[2]
-        except BaseException as raised:
-            error = raised
-        return (_objects(flat[::3]), flat[1::3], flat[2::3])[:width], error
-
-    def call_compiled(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
-        """Do what `call` does, in compiled code."""
-        # A wrong name must stay wrong: neither rounded, nor cut to a right one.
-        kind = f"U{self.states.itemsize + 100}" if self.states.dtype.kind == "U" else float
-        n, done = counts.sum(), np.zeros(2, int)
-        columns = np.empty((n, *self.states.shape[1:]), kind), np.empty(n), np.empty(n)
-        states, actions = [  # a typed list must have tuples of one kind
-            x if x.ndim == 1 else numba.typed.List(names if len(types) == 1 else map(tuple, x))
-            for x, names, types in zip(
-                (self.states, self.actions), self.names, self.types, strict=True
-            )
-        ]
-        error = None
-        try:
-            _call_compiled(self.simulate, states, actions, (pairs, counts), rng, columns, done)
-        except BaseException as raised:
-            error = raised
-        return [column[: done[0]] for column in columns[: max(done[1], 2)]], error
+            first, nested = self.met[state]
+        except (KeyError, TypeError):  # it is new, or it is a list or an array
+            plain = _plain(state)
+            try:
+                first, nested = self.met.get(plain) or self.met.setdefault(
+                    plain,
+                    (_like(plain, state), isinstance(state, tuple) and any(map(_classes, state))),
+                )
+            except TypeError:  # `checked` refuses it, unless it ends the episode
+                return state
+        if nested or type(first) is not type(state):
+            ours, theirs = _classes(first), _classes(state)
+            if ours and theirs and ours != theirs:
+                raise ValueError(
+                    f"the states {first} and {state} compare equal, because named tuples ignore "
+                    "their class. Add a field that tells them apart, or use frozen dataclasses"
+                )
+        return first
 
     def whole(self, outcome: Any, pair: Any) -> Any:
         """Check that a call returned two or three values."""
@@ -7687,7 +7866,7 @@ class _Caller:
     def show(self, pair: Any) -> str:
         """Name a call."""
         state, action = divmod(int(pair), len(self.actions))
-        return f"simulate({_brief(self.names[0][state])}, {_brief(self.names[1][action])}, rng)"
+        return f"simulate({_brief(self.states[state])}, {_brief(self.actions[action])}, rng)"
 
     def numbered(self, following: Any, n: int) -> _Array | None:
         """Return next states as they are, if they are all valid and are their own indices."""
@@ -7713,7 +7892,7 @@ class _Caller:
         rewards = _cells("reward", _reward_column(rewards, ended), (n,)).reshape(n)
         rewards = self.check.rewards("reward", rewards)
         if (codes := self.numbered(following, n)) is not None and not ended.any():
-            return self.names[0], codes, rewards
+            return self.states, codes, rewards
         coded = _coded("next_state", following, (n,), ended)
         for state in coded.among(~ended):
             codebook.admit("next_state", state)
@@ -7723,24 +7902,9 @@ class _Caller:
             for code, row in zip(*np.unique(target, return_index=True), strict=True):
                 if code != _END:
                     states[code] = _like(
-                        states[code], returned[row] if self.keeps_types else self.names[0][0]
+                        states[code], returned[row] if self.keeps_types else self.states[0]
                     )
         return states, target, rewards
-
-    def batch(self, pooled: _Array, pairs: _Array, counts: _Array, seed: Any) -> _Batch:
-        """Sample each of the `pairs` as often as `counts` says. This is a worker's task."""
-        pair = np.repeat(pairs, counts)
-        columns, error = self.call(pairs, counts, np.random.default_rng(seed))
-        n = len(columns[0]) if error else len(pair)
-        if isinstance(error, Exception) and not self.vectorized:
-            vars(error).setdefault("__notes__", []).append(f"In {self.show(pair[n])}.")
-        samples = _no_samples(0, 0)._replace(pooled=pooled)
-        try:
-            states, target, rewards = self.checked(columns, n)
-        except ValueError as wrong:
-            n, columns, error = self.first_fault(columns, pair[:n], wrong)
-            states, target, rewards = self.checked(columns, n)
-        return _Batch(_counted(samples, pair[:n], target, rewards), states, len(columns) > 2, error)
 
     def first_fault(
         self, columns: Sequence[Any], pair: _Array, error: ValueError
@@ -7755,9 +7919,152 @@ class _Caller:
                     if not (flag and self.check.flag("terminated", flag[0])):
                         codebook.admit("next_state", _plain(following))
                 except ValueError as wrong:
-                    fault = _OutcomeError(f"in {self.show(pair[i])}, {wrong}")
+                    kind = type(wrong) if isinstance(wrong, _OutcomeError) else _OutcomeError
+                    fault = kind(f"in {self.show(pair[i])}, {wrong}")
                     return i, [x[:i] for x in cells], fault
         return 0, [[], []], ValueError(f"in what simulate returned, {error}")
+
+
+@contextlib.contextmanager
+def _safe_interrupts() -> Iterator[None]:
+    """Put off Ctrl-C while Numba's own Python code runs. An exception there can crash Python."""
+    usual: Any = signal.getsignal(signal.SIGINT)
+
+    def handle(number: int, frame: Any) -> None:
+        modules = [str(x.f_globals.get("__name__")) for x, _ in traceback.walk_stack(frame)]
+        if {"numba", "ctypes"} & {name.split(".")[0] for name in modules}:
+            threading.Timer(0.001, signal.raise_signal, [number]).start()
+        else:
+            usual(number, frame)
+
+    if not callable(usual) or threading.current_thread() is not threading.main_thread():
+        yield  # no interrupt is raised here
+        return
+    try:
+        signal.signal(signal.SIGINT, handle)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+class _Caller:
+    """Calls the user's function, and counts what it returns. Workers get a copy."""
+
+    def __init__(self, function: _Simulator, names: _Translator) -> None:
+        self.simulate, self.vectorized, self.names = function.simulate, function.vectorized, names
+        self.loops = True  # until the compiled loop turns out not to fit the function
+
+    def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+        """Sample each of the `pairs` as often as `counts` says, up to any exception."""
+        with _safe_interrupts():
+            if self.vectorized:
+                return self.call_vectorized(pairs, counts, rng)
+            if self.loops and self.names.compiles:
+                before = rng.bit_generator.state
+                if columns := self.call_compiled(pairs, counts, rng):
+                    return columns
+                self.loops, rng.bit_generator.state = False, before
+            return self.call_plain(pairs, counts, rng)
+
+    def call_vectorized(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+        """Do what `call` does, all at once."""
+        (states, actions), n = self.names.arrays, counts.sum()
+        state, action = np.divmod(pairs, len(actions))
+        arrays = states[state].repeat(counts, 0), actions[action].repeat(counts, 0)
+        try:
+            following, *others = self.names.whole(self.simulate(*arrays, rng), pairs[0])
+            for column in following, *others:
+                if isinstance(column, np.ndarray) and column.shape[:1] not in ((), (n,)):
+                    raise ValueError(
+                        f"given {n} states, simulate returned the shape {column.shape}"
+                    )
+            if isinstance(following, tuple) and states.shape[1:] == (len(following),):
+                following = np.column_stack([_cells("next_state", x, (n,)) for x in following])
+        except BaseException as error:
+            return ([], []), error
+        return (following, *others), None
+
+    def call_plain(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+        """Do what `call` does, a sample at a time."""
+        # Keeping each call's own tuples would triple the time, through the garbage collector.
+        flat: list[Any] = []
+        simulate, names, width, error = self.simulate, self.names, 2, None
+        try:
+            for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
+                row, column = divmod(pair, len(names.actions))
+                state, action = names.states[row], names.actions[column]
+                for _ in range(count):
+                    outcome = simulate(state, action, rng)
+                    if type(outcome) is not tuple or len(outcome) != width:
+                        width = max(width, len(names.whole(outcome, pair)))
+                    following, reward, flag = (
+                        outcome[0],
+                        outcome[1],
+                        len(outcome) > 2 and outcome[2],
+                    )
+                    flat += (  # copies, since the next call may change an array that it returned
+                        following if type(following) in _SCALARS else names.taken(following),
+                        reward if type(reward) in _SCALARS else _plain(reward),
+                        flag if type(flag) in _SCALARS else _plain(flag),
+                    )
+        except BaseException as raised:
+            error = raised
+        return (_objects(flat[::3]), flat[1::3], flat[2::3])[:width], error
+
+    def call_compiled(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> Any:
+        """Do what `call` does, in compiled code. Return None if the loop does not fit."""
+        (states, actions), n, done = self.names.arrays, counts.sum(), np.zeros(2, int)
+        # A wrong name must stay wrong: neither rounded, nor cut to a right one.
+        kind = f"U{states.itemsize + 100}" if states.dtype.kind == "U" else float
+        columns = np.empty((n, *states.shape[1:]), kind), np.empty(n), np.empty(n)
+        first, last = pairs[[0, -1]] // len(actions)
+        names = map(self.names.for_loop, (0, 1), (slice(first, last + 1), slice(None)))
+        runs, error = (pairs - first * len(actions), counts), None
+        try:
+            _call_compiled(self.simulate, *names, runs, rng, columns, done)
+        except BaseException as raised:
+            error = raised
+        if isinstance(error, numba.core.errors.NumbaError) or (done[0] < n and not error):
+            return None
+        return [column[: done[0]] for column in columns[: max(done[1], 2)]], error
+
+    def batch(self, pooled: _Array, pairs: _Array, counts: _Array, seed: Any) -> _Batch:
+        """Sample each of the sorted `pairs` as often as `counts` says, and count the outcomes."""
+        names, pair = self.names, np.repeat(pairs, counts)
+        columns, error = self.call(pairs, counts, np.random.default_rng(seed))
+        n = len(columns[0]) if error else len(pair)
+        if isinstance(error, Exception) and not self.vectorized:
+            _attach(error, f"In {names.show(pair[n])}.")
+        samples = _no_samples(0, 0)._replace(pooled=pooled)
+        try:
+            states, target, rewards = names.checked(columns, n)
+        except ValueError as wrong:
+            n, columns, error = names.first_fault(columns, pair[:n], wrong)
+            states, target, rewards = names.checked(columns, n)
+        return _Batch(_counted(samples, pair[:n], target, rewards), states, len(columns) > 2, error)
+
+    def batch_in_worker(self, *task: Any) -> _Batch:
+        """Do what `batch` does, and prepare its error to be sent to another process."""
+        batch = self.batch(*task)
+        if error := batch.error:
+            _attach(error, "In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+            try:
+                pickle.loads(pickle.dumps(error))
+            except (
+                Exception
+            ):  # pickle calls the class with `args`, which need not fit its signature
+                make = vars(copyreg)["__newobj__"]
+                copyreg.pickle(type(error), lambda x: (make, (type(x), *x.args), vars(x)))
+        return batch
+
+    def trial(self, pair: Any, seed: int) -> _Batch:
+        """Make one call whose sample is not kept, and raise its error."""
+        batch = self.batch(
+            np.zeros(pair + 1, bool), np.array([pair], np.int32), np.ones(1, int), seed
+        )
+        if batch.error:
+            raise batch.error
+        return batch
 
 
 class _Watched(np.random.Generator):
@@ -7794,7 +8101,7 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array) -> bool:
 
     compiled = numba.extending.is_jitted(caller.simulate)
     caller, watched, before = copy.copy(caller), _Watched(np.random.PCG64(0)), global_states()
-    caller.simulate = caller.simulate.py_func if compiled else caller.simulate
+    caller.simulate = cast(Any, caller.simulate).py_func if compiled else caller.simulate
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _, error = caller.call(pair, np.zeros(1, int), watched)
@@ -7803,7 +8110,9 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array) -> bool:
     return global_states() != before or (compiled and any(watched.sizes.elements()))
 
 
-def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generator) -> None:
+def _require_independent(
+    caller: _Caller, units: _Units, pairs: _Array, rng: np.random.Generator
+) -> None:
     """Refuse a vectorised function whose samples share draws, within a call or between calls."""
     pairs = rng.permutation(pairs)[:64]
     n_calls, n_copies = 8, _COPIES * (64 // len(pairs))
@@ -7815,18 +8124,18 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
         if error:
             raise error
         try:
-            states, target, reward = caller.checked(columns, len(pair))
+            states, target, reward = caller.names.checked(columns, len(pair))
         except ValueError as wrong:
-            raise caller.first_fault(columns, pair, wrong)[2] from None
+            raise caller.names.first_fault(columns, pair, wrong)[2] from None
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
-        rewards.append(caller.units.scaled(reward))
+        rewards.append(units.scaled(reward))
         sizes.append(set(watched.sizes.items()))
     group, target, reward = np.tile(pair, n_calls), np.concatenate(targets), np.concatenate(rewards)
     by_call = np.reshape(rewards, (n_calls, len(pairs), n_copies))
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
     call = np.arange(len(group)) // len(pair)
     # Count the single numbers and tables that every call draws. A loop would draw for each copy.
-    S, A = len(caller.states), len(caller.actions)
+    S, A = len(caller.names.states), len(caller.names.actions)
     fixed = [size * times for size, times in set.intersection(*sizes) if size in (1, S, A, S * A)]
     unsized = sum(fixed) % _COPIES
     shared, later = unsized or _predicts(call, group, target, reward), slice(len(pair), None)
@@ -7844,16 +8153,46 @@ def _require_independent(caller: _Caller, pairs: _Array, rng: np.random.Generato
         )
 
 
-def _require_seeded(batch: Callable[..., _Batch], pairs: _Array, steps: int, seed: int) -> None:
-    """Refuse randomness that is not the given generator's, since each worker would repeat it."""
-    counts = _shared_out(np.random.default_rng(seed), steps // 100 + 16, np.ones(len(pairs)))
-    first, second = (batch(pairs.astype(np.int32), counts, seed + 1) for _ in range(2))
-    same_counts = all(map(np.array_equal, first.samples, second.samples))
-    if not same_counts or first.next_states != second.next_states:
+_STATEFUL = (
+    "the simulator gave different outcomes for the same state, action and seed. Either it keeps "
+    "state between calls, and then the result is invalid, or it has a random generator of its "
+    "own. Draw only from the rng that it is given, so that this can be checked"
+)
+
+
+def _is_repeatable(caller: _Caller, pairs: _Array) -> bool:
+    """Make some calls with given seeds, and say whether they repeat in another order."""
+    rng, n = np.random.default_rng(0), 30
+    pairs = np.resize(rng.permutation(pairs), n)
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+
+    def trial(i: int) -> _Batch:
+        np.random.seed(i)  # noqa: NPY002
+        random.seed(i)
+        return caller.trial(pairs[i], i)
+
+    try:
+        first = list(map(trial, range(n)))
+        return all(first[i].agrees(trial(i)) for i in rng.permutation(n).tolist())
+    finally:
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        random.setstate(python_state)
+
+
+def _require_seeded(caller: _Caller, executor: Executor, *task: Any) -> None:
+    """Refuse a function that gives a batch other samples the second time, or in a worker."""
+    first = caller.batch(*task)
+    if not first.agrees(caller.batch(*task)):
         raise ValueError(
             "one seed gave two outcomes, so the function has a generator of its own, or uses a "
             "global one. Each worker would repeat its draws, and the samples would not be "
             "independent. With an executor, draw only from the rng that it is given"
+        )
+    (remote,) = executor.map(caller.batch_in_worker, *zip(task))
+    if not first.agrees(remote):
+        raise remote.error or ValueError(
+            "one seed gave different outcomes here and in a worker. The executor's workers may "
+            "hold an older version of the function, or of a global variable. Start new workers"
         )
 
 
@@ -7861,45 +8200,78 @@ class _FunctionSource:
     """Samples any pair at will from a function, a block at a time.
 
     The batches and their seeds do not depend on what executes them, and are taken in order.
+    `doubt` is called with a message if the function seems to keep state.
     """
 
-    def __init__(self, function: _Simulator, recorder: _Recorder) -> None:
+    def __init__(
+        self, function: _Simulator, recorder: _Recorder, doubt: Callable[[str], None]
+    ) -> None:
         self.function, self.recorder, self.learner = function, recorder, recorder.learner
-        self.trial, self.n_checked = function.trial, 0  # the pairs tested for independence
-        self.caller = _Caller(function.simulate, function.vectorized, recorder)
+        self.doubt, self.caller = doubt, _Caller(function, _Translator(function, recorder))
+        self.n_checked = 0  # the pairs whose calls were checked
+        self.discoveries = 0  # the blocks that found new states
+        self.ask()
+
+    def ask(self) -> None:
+        """Ask the user's function, if there is one, for the actions of the new states."""
+        codebook, problem = self.recorder.codebook, self.learner.problem
+        if self.function.available and codebook.asked < len(codebook.declared):
+            try:
+                codebook.ask(self.function.available)
+            finally:  # a spare row keeps all actions
+                available = codebook.on_rows(codebook.available, len(problem.available), True)
+                self.learner.restate(problem._replace(available=available))
 
     def draw(self, limit: int) -> None:
         """Sample up to the next update."""
-        learner, codebook, executor = self.learner, self.recorder.codebook, self.function.executor
-        if len(self.caller.states) < len(codebook.declared):  # more have been found
-            self.caller = _Caller(*self.function[:2], self.recorder)
-        named = learner.problem.available[: len(codebook.declared)]
-        pairs = np.flatnonzero(named)
-        if self.function.vectorized and self.n_checked < len(pairs):
-            _require_independent(self.caller, pairs[self.n_checked :], learner.rng)
-            self.n_checked = len(pairs)
-        if self.trial:
-            trial, self.trial = self.trial, None
-            return self.take(trial)
+        learner, caller, executor = self.learner, self.caller, self.function.executor
+        named = learner.problem.available[: len(caller.names.states)]
         steps = min(learner.schedule.due - learner.steps, limit, 2**30)
-        weights = learner.behaviour()[: len(named)]
-        counts = _shared_out(learner.rng, steps, weights if weights.any() else 1.0 * named)
-        tasks = list(self.tasks(counts))
-        batch = partial(self.caller.batch, learner.samples.pooled)
+        in_workers = executor is not None and not isinstance(executor, ThreadPoolExecutor)
+        self.check(np.flatnonzero(named).astype(np.int32), steps, in_workers)
+        weights = learner.behaviour()[: len(named)] * named
+        tasks = self.tasks(
+            _shared_out(learner.rng, steps, weights if weights.any() else 1.0 * named)
+        )
+        batch = partial(
+            caller.batch_in_worker if in_workers else caller.batch, learner.samples.pooled
+        )
         if executor is None:
-            batches: Iterable[_Batch] = itertools.starmap(batch, tasks)
-        else:
-            if not isinstance(executor, ThreadPoolExecutor):
-                _require_seeded(batch, pairs, steps, tasks[0][2])
-            # The first to finish are no fair sample, so wait for the whole block.
+            batches: Iterable[_Batch] = itertools.starmap(batch, list(tasks))
+        else:  # the first to finish are no fair sample, so wait for the whole block
             batches = list(executor.map(batch, *zip(*tasks, strict=True)))
         for finished in batches:
             self.take(finished)
+        if len(named) < (n_states := len(self.recorder.codebook.declared)):
+            caller.names = _Translator(self.function, self.recorder)
+            self.ask()
+            self.discoveries += 1
+            if self.discoveries == 200:
+                _warn(
+                    f"the simulator keeps finding new states: {n_states:,} so far. If they never "
+                    "end, as with a counter, the run may never stop. Cap them, or put them in bins"
+                )
+
+    def check(self, pairs: _Array, steps: int, in_workers: bool) -> None:
+        """Test that the function's samples are independent draws, before a block of `steps`."""
+        learner, caller, new = self.learner, self.caller, pairs[self.n_checked :]
+        if caller.vectorized and len(new):
+            _require_independent(caller, self.recorder.units, new, learner.rng)
+        if in_workers:
+            counts = _shared_out(
+                np.random.default_rng(learner.steps), steps // 100 + 16, np.ones(len(pairs))
+            )
+            executor = cast(Executor, self.function.executor)
+            _require_seeded(caller, executor, learner.samples.pooled, pairs, counts, learner.steps)
+        checkable = not self.n_checked and not numba.extending.is_jitted(caller.simulate)
+        if checkable and not _is_repeatable(caller, pairs):
+            self.doubt(_STATEFUL)
+        self.n_checked = len(pairs)
 
     def tasks(self, counts: _Array) -> Iterator[tuple[_Array, _Array, int]]:
         """Cut a block into equal batches. Yield each one's pairs, their counts, and a seed."""
         ends, total = counts.cumsum(), int(counts.sum())
-        fast = self.caller.vectorized or self.caller.compiled
+        fast = self.caller.vectorized or self.caller.names.compiles
         most, multiple = (2**17, 2) if fast else (2**13, 8)
         n_batches = min(multiple * math.ceil(total / (multiple * most)), total)
         for i, seed in enumerate(self.learner.rng.integers(2**63, size=n_batches)):
@@ -7954,7 +8326,7 @@ def _test_assumptions(agent: "Agent", rows: _Rows, tested: _Array, period: _Arra
     sentences = (_sentence(violation, rows, agent, myopic) for violation in found)
     agent._violations = list(dict.fromkeys(sentences))
     if found:
-        _warn(f"{_CAVEAT}: {agent._violations[0]}. See result.violations")
+        _doubt(f"{_CAVEAT}: {agent._violations[0]}. See result.violations")
 
 
 def _sentence(violation: _Violation, rows: _Rows, agent: "Agent", myopic: bool) -> str:
@@ -8218,7 +8590,7 @@ def _start_of(result: "Result", purpose: str) -> tuple[float, _Array]:
     start, starts = result._problem.start, result._certificate.samples.starts
     if start is None and starts.any():
         if result._starts_in_doubt:
-            _warn(_RESETS_IN_DOUBT)
+            _doubt(_RESETS_IN_DOUBT)
         return starts.sum(), _normalised(starts)
     if start is None or (start.dtype == bool and start.sum() > 1):
         raise ValueError(
@@ -8400,6 +8772,7 @@ class Result:
     _rows: _Rows | None = None  # of a log
     _in_order: bool = False
     _starts_in_doubt: bool = False
+    _ended_on_estimate: bool = False
     note: str = ""
 
     @cached_property
@@ -8438,6 +8811,19 @@ class Result:
         if problem.start is None and not problem.learns_start:
             return None
         return self._at_start(self._bounds.values)
+
+    @cached_property
+    def likely_loss(self) -> float:
+        """An estimate of the policy's loss. It is not proven, and it is never above `loss_bound`.
+
+        The policy loses at most this much in 90% of the models that are drawn to fit the samples.
+        The estimate cannot know of a rare move to a bad state that no sample has shown.
+        """
+        return self._likely(math.inf)
+
+    def _likely(self, enough: float) -> float:
+        unit = self._units.unit
+        return self.loss_bound and unit * _likely_loss(self._bounds, self._claim, enough / unit)
 
     @cached_property
     def steps_needed(self) -> float:
@@ -8552,7 +8938,7 @@ class Result:
                 "logged_value needs episodes: pass episode=, or terminated= and truncated="
             )
         if self._starts_in_doubt:
-            _warn(_RESETS_IN_DOUBT)
+            _doubt(_RESETS_IN_DOUBT)
         return _assuming(self, _logged_bounds(self._problem, rows), "the declared ranges hold")
 
     def estimate(
@@ -8793,9 +9179,11 @@ def _reason(certificate: _Certificate, agent: "Agent", partly: bool) -> str:
     return f"the policy is {claim}"
 
 
+_IF_ASSUMED = ", if the assumptions hold, but the data contradict them"
+
 _NO_RANDOMNESS = (
-    "every pair gave one outcome only. That is fine for a deterministic simulator, but one that "
-    "seeds a generator of its own looks the same, and then nothing here holds"
+    "every pair gave one outcome only. That is fine if the simulator is deterministic. But if it "
+    "seeds or copies a random generator in each call, the result is invalid"
 )
 
 
@@ -8841,7 +9229,7 @@ def _result(agent: "Agent", certificate: _Certificate) -> Result:
     policy = _outward(codebook.on_states(claim.policy, placeholders, axis=1), problem.horizon)
     reason = _reason(certificate, agent, not claimed.all() and not claim.decided.all())
     if agent._violations:
-        reason += ", if the assumptions hold, but the data contradict them"
+        reason += _IF_ASSUMED
     constant = (
         steps > len(samples.pair) == np.count_nonzero(certificate.visits)
         and not samples.scatter.any()
@@ -8865,7 +9253,7 @@ def _result(agent: "Agent", certificate: _Certificate) -> Result:
         _proven=bounds,
         _claim=claim,
         _checks=_with_check(learner.history, steps, certificate) if steps else [],
-        note=_NO_RANDOMNESS if problem.generative and constant else "",
+        note=_NO_RANDOMNESS if problem.generative and constant else agent._note,
         _codebook=codebook,
         _units=agent._units,
     )
@@ -9002,7 +9390,7 @@ class Agent(_Settings):
             len(action_names),
         )
         self.gamma, self.delta = _discount(gamma), delta
-        self.rule = _option("rule", rule, *_RULES)
+        self.rule = str(_option("rule", rule, *_RULES))
         self.epsilon = epsilon
         self.objective = _option("objective", objective, "all", "start")
         self.start = None if start is None else _frozen(_read_objective_start(start, state_names))
@@ -9012,10 +9400,13 @@ class Agent(_Settings):
         self.episodic = _RULES[rule].general if episodic is None else bool(episodic)
         self.navigation = navigation
         self.update_every = None if update_every is None else _whole("update_every", update_every)
+        if callable(available) and not state_names:
+            raise ValueError("available is a function, so the Agent needs its states listed")
         self._codebook = _Codebook(labels, subset, available)
         self.exploration = _read_exploration(exploration, m, _RULES[rule], self._codebook.n_rows)
         self._begin(np.random.default_rng(_generator(seed).integers(2**63, size=2)))
         self._violations: list[str] = []  # once found they stay, as their samples do
+        self._note = ""  # a doubt about its simulator
         self._tested_at = 0
         self._logged = 0  # how many of the samples came from a log
         self._asked: tuple[Any, int] = None, 0  # the last state passed to `act`, and its row
@@ -9049,6 +9440,11 @@ class Agent(_Settings):
     def _warn_if_endless(self) -> None:
         if cause := _never_stops(self._learner.problem):
             _warn(f"this agent will never be done: {cause}")
+
+    def _suspect(self, message: str) -> None:
+        """Warn about the simulator, and keep the message for every later result."""
+        self._note = message
+        _doubt(message)
 
     def _own_probabilities(self) -> _Array:
         """Ask the user's own rule for the next block's probabilities, and check them."""
@@ -9311,6 +9707,8 @@ def _packed(agent: Agent) -> dict[str, Any]:
         "generative": learner.problem.generative and settings["navigation"] != "generative",
         "violations": agent._violations,
         "logged": agent._logged,
+        "note": agent._note,
+        "asked": agent._codebook.asked,
     }
     arrays |= {name: value for name, value in optional.items() if value}
     history = {
@@ -9334,8 +9732,9 @@ def _packed_names(names: _Names) -> dict[str, Any]:
         )
     entry = {"listed": listed, "room": names.room}
     if names.typed is not names.listed:  # a simulator takes them
-        kept = not names.lost and all(_BUILT_IN.issuperset(_types(x)) for x in names.typed)
-        entry["types"] = "kept" if kept else "lost"
+        types = set(_types(tuple(names.typed)))
+        kept = "lists" if _Listed in types else "kept"
+        entry["types"] = kept if types <= _BUILT_IN and not names.lost else "lost"
     return entry
 
 
@@ -9343,7 +9742,7 @@ def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
     listed = entry.get("listed", entry.get("size"))
     names = _Names(kind, listed, entry["room"], entry.get("first"))
     if "types" in entry:
-        names.give(listed)
+        names.give(listed if entry["types"] == "lists" else _as_text(listed))
         names.lost = entry["types"] == "lost"
     return names
 
@@ -9428,7 +9827,8 @@ def _read_format_2(cls: type[Agent], saved: Any) -> Agent:
         (int(s), int(a), r, int(x), bool(first)) for s, a, r, x, first in saved["pending"].tolist()
     ]
     learner.expected = _saved_field(saved, "expected", 0)
-    agent._logged = int(saved.get("logged", 0))
+    agent._logged, agent._codebook.asked = (int(saved.get(x, 0)) for x in ("logged", "asked"))
+    agent._note = str(saved.get("note", ""))
     agent._violations = list(map(str, saved.get("violations", [])))
     return agent
 
@@ -9544,15 +9944,20 @@ class _Log:
         self.shape = shape = column.shape  # (rows,) or (time, environments)
         self.rewards = column.ravel()
         self.terminated = _flags("terminated", terminated, shape)
-        self.states = _coded("states", states, shape)
-        self.actions = _coded("actions", actions, shape)
         self.truncated = _flags("truncated", truncated, shape)
         self.done = self.terminated | self.truncated
+        spare = (
+            np.count_nonzero(self.done) + 10
+        )  # each end may be followed by any state, or a blank
+        self.states = _coded("states", states, shape, spare=spare)
+        self.actions = _coded("actions", actions, shape)
         self.next_states: Any = None
         self.following: Any = None  # the next states in the codes of the states, or negative
         self.episode: Any = None
         if next_states is not None:
-            self.next_states = named = _coded("next_states", next_states, shape, self.terminated)
+            self.next_states = named = _coded(
+                "next_states", next_states, shape, self.terminated, spare
+            )
             codes = {_spelled(value): code for code, value in enumerate(self.states.values)}
             shared = [codes.get(_spelled(x), -1 - i) for i, x in enumerate(named.values)]
             self.following = _looked_up(shared, named.codes)
@@ -9561,7 +9966,7 @@ class _Log:
             self.episode.require(self.episode.present(), "must name an episode")
         padding = _minus_one(self.states)
         if padding.any() and (padding == _minus_one(self.actions)).all():
-            _warn(
+            _doubt(
                 "state -1 and action -1 only occur together. If they are padding, drop those rows"
             )
 
@@ -9682,7 +10087,7 @@ def _warn_of_unmarked_ends(log: _Log) -> None:
     age = _ages(log.first | ~log.joined)
     explained = (age == age[log.steps].max()) | (log.vector & ~np.roll(log.joined, -1))
     if np.count_nonzero(log.lost & ~explained) >= 10:
-        _warn(
+        _doubt(
             "episodes of many lengths end with no flag, so they are treated as cut short from "
             "outside. Pass terminated= for those that ended by themselves, or else truncated="
         )
@@ -9785,7 +10190,7 @@ def certify(
     if autoreset is not None:
         autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
     if len(log.shape) == 2 and truncated is None and episode is None and autoreset is None:
-        _warn(
+        _doubt(
             "a vector environment resets by itself at a time limit, which puts false transitions "
             "in its log. Pass truncated=, or autoreset= if there was no time limit"
         )
@@ -9804,7 +10209,7 @@ def certify(
             "order with episode=, or with terminated= and truncated="
         )
     elif log.in_doubt:
-        _warn(_RESETS_IN_DOUBT)
+        _doubt(_RESETS_IN_DOUBT)
     if episodic is None:
         settings["episodic"] = terminated is not None and _rule(rule).general
     agent = _agent_for(log, settings | {"states": declared_states, "actions": declared_actions})
@@ -9880,7 +10285,7 @@ def _log_stride(log: _Log, width: int) -> int:
     if stride and not width and log.episode:
         stride *= _fits_episodes(log.episode.codes, log.done, stride)
     if not stride and _relabelled(*columns):
-        _warn(
+        _doubt(
             "each of next_states is the next row's state under another number, as if the two "
             "columns were numbered separately. If so, the result is invalid: pass the names "
             "themselves"
@@ -10125,7 +10530,7 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
                 "their last next state, in a way that selects rewards. Pass next_states, or end "
                 "each such episode with its last state"
             )
-            _warn(f"no claim can use {notes[-1]}")
+            _doubt(f"no claim can use {notes[-1]}")
     if check:
         shown = rows._replace(follows=rows.follows & log.order_shown)
         _test_assumptions(agent, shown, tested, _quarters(len(tested))[log.states.order])
@@ -10189,7 +10594,7 @@ def run(
     problem: "_System",
     delta: float = 0.1,
     *,
-    rule: str = "paper",
+    rule: str = _PAPER_IF_COVERED,
     epsilon: float = 0.0,
     objective: str = "all",
     start: "_Start" = None,
@@ -10211,6 +10616,7 @@ def run(
     progress: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
+    stop: str = "proven",
 ) -> Result:
     """Sample until the best policy is known, but for a chance of `delta`.
 
@@ -10267,10 +10673,9 @@ def run(
     array([1, 1, 1, 1, 1])
     """
     settings = _picked_for(Agent, locals())
-    problem = _read_problem(problem, vectorized, executor)
-    budget = _budget(problem, engine, max_steps)
-    agent, problem = _prepared(problem, settings)
-    return _learn(agent, problem, engine, budget, progress)
+    problem = _read_problem(problem, vectorized, executor, available)
+    course = _course(problem, engine, max_steps, progress, stop)
+    return _under_rule(lambda given: _learn(*_prepared(problem, given), course), settings)
 
 
 def resume(
@@ -10284,6 +10689,8 @@ def resume(
     executor: Executor | None = None,
     states: _NameList = None,
     actions: _NameList = None,
+    available: "Callable[..., _Choices] | None" = None,
+    stop: str = "proven",
 ) -> Result:
     """Let an agent go on learning, from a reset, until it stops.
 
@@ -10294,11 +10701,14 @@ def resume(
         exception that interrupted a run.
     problem : MDP, environment or callable
         The one that the agent's samples came from.
-    engine, max_steps, progress, vectorized, executor
+    engine, max_steps, progress, vectorized, executor, stop
         As for `run`. `max_steps` includes the steps already taken.
     states, actions : sequence, optional
         All the agent's names, in the types that a simulator takes. Give them if the agent comes
         from a log or your own loop, or from a file and they are enums or named tuples.
+    available : callable, optional
+        The function that the run was given, if its states are found from a start. An agent does
+        not keep it.
 
     Returns
     -------
@@ -10306,42 +10716,114 @@ def resume(
     """
     if not isinstance(agent, Agent):
         raise ValueError(f"agent must be an Agent, got {type(agent).__name__}")
-    problem = _read_problem(problem, vectorized, executor)
-    budget = _budget(problem, engine, max_steps)
+    problem = _read_problem(problem, vectorized, executor, available)
+    course = _course(problem, engine, max_steps, progress, stop)
+    if available is not None and not (callable(available) and agent._codebook.asked):
+        raise ValueError("resume takes available= only as the function that the run was given")
     start = _start_by_name(agent.start, agent._codebook.labels.states)
     problem = _posed(problem, agent.horizon, start)
-    if not isinstance(problem, _Simulator):
+    if isinstance(problem, MDP) or _has_spaces(problem):
         _require_same_problem(agent, problem)
     for names, given in zip(agent._codebook.labels, (states, actions), strict=True):
         if given is not None:
             names.give(given)
     if agent.done:  # it may have observed more since that check
         agent._learner.conclude(agent.result().stopped)
-    return _learn(agent, problem, engine, budget, progress)
+    return _learn(agent, problem, course)
 
 
-def _learn(agent: Agent, problem: Any, engine: str, max_steps: int, progress: bool) -> Result:
+class _Course(NamedTuple):
+    """How a run goes, and when it ends."""
+
+    engine: str
+    max_steps: int
+    progress: bool
+    stop: str
+
+
+def _course(problem: Any, engine: str, max_steps: Any, progress: bool, stop: str) -> _Course:
+    if max_steps is None:
+        max_steps = 10**10 if isinstance(problem, _Simulator) else 10**8
+        max_steps = _MAX_STEPS if isinstance(problem, MDP) else max_steps
+    engine, stop = _option("engine", engine, *_ENGINES), _option("stop", stop, "proven", "likely")
+    return _Course(engine, _whole("max_steps", max_steps, 0), progress, stop)
+
+
+def _under_rule(attempt: Callable[[dict[str, Any]], Any], settings: dict[str, Any]) -> Any:
+    """Make an attempt. If the rule was left out, and the paper's does not fit, start again."""
+    if not isinstance(settings["rule"], _Default):
+        return attempt(settings)
+    if not callable(settings.get("available")):  # which is asked only once for each state
+        rng = _generator(settings["seed"])
+        settings = {
+            name: _listed(name[:-1], x)
+            if name in ("states", "actions") and isinstance(x, Iterator)
+            else x
+            for name, x in (settings | {"seed": rng}).items()
+        }
+        before = rng.bit_generator.state
+        with contextlib.suppress(_OutsidePaper):
+            return attempt(settings)
+        rng.bit_generator.state = before
+    return attempt(settings | {"rule": "bernstein"})
+
+
+def _learn(agent: Agent, problem: Any, course: _Course) -> Result:
     """Run the loop, with a line of progress, and lose no sample to an exception."""
-    learner, line = agent._learner, _Progress(progress)
-    status = partial(_status, learner)
+    line, simulated = _Progress(course.progress), isinstance(problem, _Simulator)
     try:
-        source = _source(agent, problem, engine)
-        with _naming(agent._codebook.show):
-            for _ in learner.explore(source.draw, max_steps):
-                line.show(status)
-        result = agent.result()
-        learner.conclude(result.stopped)
+        result = _explored(agent, _source(agent, problem, course), course, line)
+        if simulated and result.note == _NO_RANDOMNESS:
+            _doubt(_NO_RANDOMNESS)
     except BaseException as error:
         note = f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
-        _attach(error, note if agent.steps else "", agent=agent)
-        if isinstance(error, _OutcomeError):  # to go on would leave out just that outcome
-            agent._violations = [f"{error}. Unless that was a slip, start again"]
+        if not agent.steps:
+            found = simulated and not agent._learner.problem.states_listed
+            note = f"start was read as these states: {_listing(agent.states)}." * found
+        _attach(error, note, agent=agent)
+        if isinstance(error, _OutcomeError) and simulated:  # going on would leave out that outcome
+            agent._violations = [
+                f"{error}. If the simulator can really return this, correct the declared range or "
+                "states, and restart"
+            ]
         raise
     finally:
         line.close()
-    spent = "" if result.stopped else "max_steps is spent, and "
-    note = "" if isinstance(problem, MDP) else result.note
-    return replace(result, reason=spent + result.reason, note=note)
+    if isinstance(problem, MDP):
+        vars(result)["note"] = ""  # a model is not suspected of seeding itself
+    return result
+
+
+def _explored(agent: Agent, source: Any, course: _Course, line: "_Progress") -> Result:
+    """Sample until the rule stops, the steps run out, or the likely loss is small enough."""
+    learner, status = agent._learner, partial(_status, agent)
+    limit = learner.steps if course.stop == "likely" else course.max_steps
+    while True:
+        with _naming(agent._codebook.show):
+            for _ in learner.explore(source.draw, min(limit, course.max_steps)):
+                line.show(status)
+        result = agent.result()
+        learner.conclude(result.stopped)
+        if result.stopped:
+            return result
+        if course.stop == "likely" and (loss := result._likely(agent.epsilon)) <= agent.epsilon:
+            return _as_likely(result, loss)
+        if limit >= course.max_steps:
+            return replace(result, reason=f"the run reached max_steps, and {result.reason}")
+        limit = max(math.ceil(1.5 * learner.steps), learner.uniform.size)
+
+
+def _as_likely(result: Result, loss: float) -> Result:
+    """Say in a result that its run ended on an estimate."""
+    where = " in the states seen" if len(result.unseen) else ""
+    where = " at the start" if result.agent.objective == "start" else where
+    reason = (
+        f"the policy is probably within {result.agent.epsilon:g} of optimal{where}"
+        f"{_IF_ASSUMED * bool(result.violations)}. This is an estimate, not a proof"
+    )
+    result = replace(result, reason=reason, _ended_on_estimate=True)
+    vars(result)["likely_loss"] = loss
+    return result
 
 
 class _Progress:
@@ -10386,22 +10868,16 @@ class _Progress:
                 self.write(f"\r{'':<{self.width}}\r")
 
 
-def _status(learner: _OnlineLearner) -> str:
-    last = learner.history[-1] if learner.history else None
-    share = last.statistic / last.threshold if last else 0
-    return f"{learner.steps:,} steps; the statistic is at {share:.1%} of the threshold"
+def _status(agent: Agent) -> str:
+    history, found = agent._learner.history, not agent._learner.problem.states_listed
+    share = history[-1].statistic / history[-1].threshold if history else 0
+    states = f", {_plural(agent.n_states, 'state')} found" * found
+    return f"{agent.steps:,} steps{states}; the statistic is at {share:.1%} of the threshold"
 
 
-def _attach(error: BaseException, note: str, **attributes: Any) -> None:
-    """Hand the work done so far to whoever catches an exception."""
-    vars(error).update(attributes)
-    if note:
-        vars(error)["__notes__"] = [*getattr(error, "__notes__", []), note]
-
-
-def _read_problem(problem: Any, vectorized: bool, executor: Any) -> Any:
+def _read_problem(problem: Any, vectorized: bool, executor: Any, available: Any) -> Any:
     """Tell a model, an environment and a simulator function apart."""
-    _require_executor(executor)
+    executor = _read_executor(executor)
     if isinstance(problem, MDP) or (hasattr(problem, "reset") and hasattr(problem, "step")):
         if vectorized or executor is not None:
             raise ValueError("vectorized= and executor= are for a simulator function. See run_many")
@@ -10411,16 +10887,9 @@ def _read_problem(problem: Any, vectorized: bool, executor: Any) -> Any:
             "problem must be an MDP, or have reset and step, or be a function "
             f"simulate(state, action, rng), got {type(problem).__name__}"
         )
-    return _Simulator(problem, bool(vectorized), executor)
-
-
-def _budget(problem: Any, engine: str, max_steps: Any) -> int:
-    _option("engine", engine, *_ENGINES)
-    if max_steps is None:
-        if isinstance(problem, MDP):
-            return _MAX_STEPS
-        return 10**10 if isinstance(problem, _Simulator) else 10**8
-    return _whole("max_steps", max_steps, 0)
+    return _Simulator(
+        problem, bool(vectorized), executor, available if callable(available) else None
+    )
 
 
 def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
@@ -10430,8 +10899,8 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
     given = {
         name: value for name, value in settings.items() if value is not None or name in required
     }
-    if isinstance(problem, _Simulator):
-        return _prepared_function(problem, given)
+    if not isinstance(problem, MDP) and not _has_spaces(problem):
+        return _prepared_by_names(problem, given)
     known = _known_of(problem, settings["rule"])
     if missing := [name for name in ("gamma", "reward_range") if name not in known | given]:
         raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
@@ -10448,15 +10917,21 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
     return Agent(**given, **known), problem
 
 
-def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[Agent, _Simulator]:
-    """Make the agent for a simulator. Whether episodes end, if not given, is told from one call."""
-    start = settings.get("start")
-    needs = {"actions", "gamma", "reward_range", "states" if start is None else "start"}
-    needs |= {"start"} if settings["objective"] == "start" else set()
-    needs |= {"states"} if "available" in settings else set()
+def _prepared_by_names(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
+    """Make the agent for a simulator, or for an environment with no spaces."""
+    start, simulated = settings.get("start"), isinstance(problem, _Simulator)
+    finds_states = (
+        simulated and start is not None and (problem.available or "available" not in settings)
+    )
+    needs = {"actions", "gamma", "reward_range", "start" if finds_states else "states"}
+    needs |= {"start"} if simulated and settings["objective"] == "start" else set()
     if missing := sorted(needs - settings.keys()):
-        advice = ". Given start= and no available=, states may be left out" * ("states" in missing)
-        raise ValueError(f"a simulator needs {' and '.join(f'{x}=' for x in missing)}{advice}")
+        what = "a simulator" if simulated else "an env with no observation_space or action_space"
+        advice = ". To find the states, give start=, and give any available= as a function"
+        raise ValueError(
+            f"{what} needs {' and '.join(f'{x}=' for x in missing)}"
+            f"{advice * (simulated and 'states' in missing)}"
+        )
     for kind in "state", "action":
         given, room = settings.pop(f"{kind}s", None), 0.0
         if given is None:
@@ -10468,20 +10943,11 @@ def _prepared_function(function: _Simulator, settings: dict[str, Any]) -> tuple[
                 names.give(given)
         else:
             settings[f"n_{kind}s"] = given
-    if settings["navigation"] == "D":
-        settings["navigation"] = "generative"
-    agent = Agent(**settings)
-    if "episodic" in settings or not agent.episodic:
-        return agent, function
-    learner = agent._learner
-    first = np.flatnonzero(learner.problem.available)[:1]
-    caller = _Caller(*function[:2], agent._recorder)
-    trial = caller.batch(
-        learner.samples.pooled, first, np.ones(1, int), learner.rng.integers(2**63, size=2)
-    )
-    vars(agent)["episodic"] = trial.flagged or bool(trial.error)
-    agent._begin(learner.rng)
-    return agent, function._replace(trial=trial)
+    if simulated:
+        problem = problem._replace(decides_ending="episodic" not in settings)
+        if settings["navigation"] == "D":
+            settings["navigation"] = "generative"
+    return Agent(**settings), problem
 
 
 def _posed(problem: Any, horizon: Any, start: Any) -> Any:
@@ -10520,30 +10986,47 @@ def _known_of(problem: Any, rule: str) -> dict[str, Any]:
 
 
 def _source(
-    agent: Agent, problem: Any, engine: str
+    agent: Agent, problem: Any, course: _Course
 ) -> _ModelSource | _FunctionSource | _EnvironmentSource:
     """Check that a run can end, and return what gives its samples."""
-    learner, codebook = agent._learner, agent._codebook
-    at_will = isinstance(problem, _Simulator) or agent.navigation == "generative"
+    learner, at_will = agent._learner, agent.navigation == "generative"
+    if course.stop == "likely" and not agent.epsilon:
+        raise ValueError('stop="likely" needs epsilon > 0, the loss that you accept')
     if cause := _never_stops(learner.problem):
         raise ValueError(cause)
     if isinstance(problem, MDP):
-        source = _model_source(problem, agent._recorder, engine)
+        source = _model_source(problem, agent._recorder, course.engine)
         _require_stoppable(problem, agent, source)
         learner.restate(learner.problem._replace(exhaustive=True, generative=at_will))
         return source
-    if engine == "leap":
+    if course.engine == "leap":
         raise ValueError('engine="leap" needs an MDP: an environment or a function can only step')
     if isinstance(problem, _Simulator):
-        listed = codebook.labels.states.room == len(codebook.labels.states)
-        if not listed and np.isneginf(_value_range(learner.problem).low).any():
-            raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
-        learner.restate(learner.problem._replace(exhaustive=listed, generative=True))
-        return _FunctionSource(problem, agent._recorder)
+        return _function_source(agent, problem)
     if at_will:
         raise ValueError(_NEEDS_A_MODEL)
     learner.restate(learner.problem._replace(generative=False))
     return _EnvironmentSource(problem, agent._recorder)
+
+
+def _function_source(agent: Agent, function: _Simulator) -> _FunctionSource:
+    """Prepare to sample a simulator. If it was not said whether episodes end, one call tells."""
+    codebook = agent._codebook
+    listed = codebook.labels.states.room == len(codebook.labels.states)
+    if codebook.asked and not listed and not function.available:
+        raise ValueError(
+            "the agent's legal actions came from a function, which an agent does not keep. Pass "
+            "it again, as resume(..., available=...)"
+        )
+    if function.decides_ending and agent.episodic:
+        caller = _Caller(function, _Translator(function, agent._recorder))
+        vars(agent)["episodic"] = caller.trial(agent._learner.problem.available.argmax(), 0).flagged
+        agent._begin(agent._learner.rng)
+    learner = agent._learner
+    if not listed and np.isneginf(_value_range(learner.problem).low).any():
+        raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
+    learner.restate(learner.problem._replace(exhaustive=listed, generative=True))
+    return _FunctionSource(function, agent._recorder, agent._suspect)
 
 
 def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSource) -> None:
@@ -10650,7 +11133,7 @@ def run_many(
     n_runs: int,
     delta: float = 0.1,
     *,
-    rule: str = "paper",
+    rule: str = _PAPER_IF_COVERED,
     epsilon: float = 0.0,
     objective: str = "all",
     start: "_Start" = None,
@@ -10665,6 +11148,7 @@ def run_many(
     executor: Executor | None = None,
     seed: int | None = None,
     progress: bool = True,
+    stop: str = "proven",
 ) -> list[Result]:
     """Repeat `run` with independent seeds, in parallel.
 
@@ -10674,7 +11158,7 @@ def run_many(
     n_runs : int
     delta, rule, epsilon, objective, start, horizon, return_range
         As for `run`.
-    navigation, exploration, m, update_every, engine, max_steps
+    navigation, exploration, m, update_every, engine, max_steps, stop
         As for `run`.
     executor : concurrent.futures.Executor, optional
         What runs them, such as Dask's ``client.get_executor()``. Its workers must be able to
@@ -10693,12 +11177,13 @@ def run_many(
     """
     settings = _picked_for(Agent, {**locals(), "seed": None})
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
-    _require_executor(executor)
-    budget = _budget(_require_mdp(mdp), engine, max_steps)
-    replicate = partial(run, mdp, engine=engine, max_steps=budget, progress=False, **settings)
+    executor = _read_executor(executor)
+    course = _course(_require_mdp(mdp), engine, max_steps, False, stop)
+    replicate = partial(run, mdp, **course._asdict(), **settings)
     line, finished = _Progress(progress), dict[int, Result]()
     try:
-        _source(*_prepared(mdp, settings), engine)  # so that bad input fails here, not in workers
+        # Bad input should fail here, and not in the workers.
+        _under_rule(lambda given: _source(*_prepared(mdp, given), course), settings)
         runs = (
             _in_parallel(replicate, seeds) if executor is None else _on(executor, replicate, seeds)
         )
@@ -10837,8 +11322,13 @@ def _parser() -> argparse.ArgumentParser:
         f"file holding P[s, a, next], R[s, a] and gamma, and perhaps {', '.join(_FILE_OPTIONS)}",
     )
     add("--delta", type=float, default=0.1, help="the error probability (default: 0.1)")
-    add("--rule", choices=_RULES, default="paper", help="default: paper")
-    add("--epsilon", type=float, default=0.0, help="the acceptable loss, with --rule bernstein")
+    add(
+        "--rule",
+        choices=_RULES,
+        default=_PAPER_IF_COVERED,
+        help="default: paper, or bernstein for a problem that the paper's rule does not cover",
+    )
+    add("--epsilon", type=float, default=0.0, help="the loss that you accept")
     add("--objective", choices=("all", "start"), default="all", help="where that loss counts")
     add("--horizon", type=int, help="the most steps in an episode")
     add("--return-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on returns")

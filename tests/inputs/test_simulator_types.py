@@ -124,7 +124,7 @@ def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
 @pytest.mark.slow
 def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
     for state in (0, 1, 2), (0,):
-        with pytest.raises(ValueError, match=r"next_state.*tuple"):
+        with pytest.raises(ValueError, match=r"next_state.*declared"):
             learn(numba.njit(machine(state, state)), states=[(0, 1)])
 
 

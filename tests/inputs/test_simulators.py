@@ -393,7 +393,8 @@ def test_resuming_draws_new_samples():
     agent = learn(simulate, max_steps=10).agent
     for budget in 20, 30, 200:
         mdpnas.resume(agent, simulate, max_steps=budget)
-    assert len(set(draws)) == len(draws) == agent.steps == 200
+    once = [draw for draw in draws if draws.count(draw) == 1]  # the checks repeat theirs
+    assert len(once) == agent.steps == 200
 
 
 def test_a_run_resumes_with_a_smaller_epsilon_and_another_form_of_simulator():
@@ -427,6 +428,9 @@ def test_a_models_agent_goes_on_with_a_simulator_and_back():
 # Errors
 
 
+PROBES = 61  # calls that see if episodes end and if outcomes repeat, whose samples are not kept
+
+
 def failing(at, fault, calls):
     def simulate(s, a, rng):
         calls.append((s, a))
@@ -436,7 +440,7 @@ def failing(at, fault, calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, 150])
+@pytest.mark.parametrize("at", [1, 2, PROBES + 2, 150])
 @pytest.mark.parametrize(
     ("outcome", "cause"),
     [
@@ -462,13 +466,13 @@ def test_a_simulators_wrong_outcome_names_its_call_and_loses_no_samples(at, outc
         learn(failing(at, lambda: outcome, calls))
     assert "simulate({}, {}, rng)".format(*calls[at - 1]) in str(caught.value)
     visits = np.zeros((3, 2))
-    for pair in calls[: at - 1]:
+    for pair in calls[PROBES : at - 1]:
         visits[pair] += 1
     assert np.array_equal(caught.value.agent.result().visits, visits)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, 150])
+@pytest.mark.parametrize("at", [1, 2, PROBES + 2, 150])
 @pytest.mark.parametrize("kind", [KeyError, ValueError, KeyboardInterrupt])
 def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
     def fault():
@@ -479,7 +483,7 @@ def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
         learn(failing(at, fault, calls))
     if kind is not KeyboardInterrupt:
         assert "simulate({}, {}, rng)".format(*calls[-1]) in " ".join(caught.value.__notes__)
-    assert caught.value.agent.steps == at - 1
+    assert caught.value.agent.steps == max(at - 1 - PROBES, 0)
     assert_solves(go_on(caught.value.agent))
 
 
@@ -489,7 +493,7 @@ def test_a_fault_in_a_vectorised_simulator_loses_no_samples(fault):
 
     def simulate(s, a, rng):
         following, reward = ladders(s, a, rng)
-        if len(s) <= 100:  # the test of independence asks for more
+        if 1 < len(s) <= 100:  # the checks of the function ask for more, or for one
             calls.append((len(s), f"simulate({s[7]}, {a[7]}, rng)"))
         if len(calls) < 2:
             return following, reward
