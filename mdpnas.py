@@ -321,17 +321,26 @@ class _Resolvent:
         self.factors: Any = None
         self.rough_factors: Any = None
         self.system: Any = None
-        if size > 150 and sparse.issparse(chain) and chain.nnz < 0.02 * size**2:
-            self.system, self.gamma = _identity_minus(chain.tocsr(), gamma), gamma
-            # Factors fill in where a chain mixes quickly, which is where iterating is quick.
-            self.iterates = size > (600 if chain.nnz > 3 * size else 2000)
-            self.likely: Any = _likely_moves(chain.tocsr()) if self.iterates else None
+        self.order: Any = slice(None)  # of the states, in the sparse factors
+        if size <= 150 or not sparse.issparse(chain) or chain.nnz >= 0.02 * size**2:
+            system = _dense(chain)
+            system *= -gamma
+            system.flat[:: size + 1] += 1
+            # The transpose is in LAPACK's memory order, which saves a third of the time.
+            self.factors, self.pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
             return
-        system = _dense(chain)
-        system *= -gamma
-        system.flat[:: size + 1] += 1
-        # The transpose is in LAPACK's memory order, which saves a third of the time.
-        self.factors, self.pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
+        self.chain, self.gamma = chain.tocsr(), gamma
+        self.system = _identity_minus(self.chain, gamma)
+        # Factors fill in where a chain mixes quickly, which is where iterating is quick.
+        self.iterates = size > (600 if chain.nnz > 3 * size else 2000)
+        if self.iterates:
+            _, component = csgraph.connected_components(_edges(chain), connection="strong")
+            if np.bincount(component).max() * chain.nnz < 3e7:
+                # A chain with only short cycles, as in a game, is nearly triangular in the order
+                # of its components. Within each, the states that many moves lead to come last.
+                entering = np.bincount(self.chain.indices, minlength=size)
+                self.order = order = np.lexsort((entering, -component))
+                self.factors = _factors(self.system[order][:, order], "NATURAL")
 
     def solve(self, vector: _Array, transposed: bool = False) -> _Array:
         """Return the values of some rewards or, if `transposed`, the visits from some starts."""
@@ -339,19 +348,24 @@ class _Resolvent:
             return lapack.dgetrs(self.factors, self.pivots, vector, trans=not transposed)[0]
         side = "N" if transposed else "T"  # the factors are those of the transpose
         if self.factors is None and self.iterates and vector.ndim == 1:
-            system = self.system.T if transposed else self.system
+            system, likely = self.system.T if transposed else self.system, _likely_moves(self.chain)
             # Where iterating is slow, the likely moves mix slowly, so their factors are sparse.
-            solution = _iterate(system, vector) if self.likely.nnz > len(vector) else None
+            solution = _iterate(system, vector) if likely.nnz > len(vector) else None
             if solution is None:
-                rough = self.rough_factors or sparse_linalg.splu(
-                    _identity_minus(self.likely, self.gamma).T
+                self.rough_factors = self.rough_factors or _factors(
+                    _identity_minus(likely, self.gamma)
                 )
-                solution = _iterate(system, vector, partial(rough.solve, trans=side))
-                self.rough_factors = rough
+                solution = _iterate(system, vector, partial(self.rough_factors.solve, trans=side))
             if solution is not None:
                 return solution
-        self.factors = self.factors or sparse_linalg.splu(self.system.T, relax=1, panel_size=1)
-        return self.factors.solve(vector, side)
+        self.factors, solution = self.factors or _factors(self.system), np.empty(vector.shape)
+        solution[self.order] = self.factors.solve(vector[self.order], side)
+        return solution
+
+
+def _factors(system: _Matrix, ordering: str = "COLAMD") -> Any:
+    """Factorise the transpose of a CSR matrix, which is in SuperLU's memory order."""
+    return sparse_linalg.splu(system.T, ordering, relax=1, panel_size=1)
 
 
 def _identity_minus(chain: _Matrix, gamma: float) -> _Matrix:
@@ -2663,13 +2677,17 @@ class _SolvedModel(NamedTuple):
     G: _Array
     raises: _Array  # c+ and c-, a row for each rival
     lowers: _Array
+    own_weights: _Array  # the entry of c- in the rival's own node
+    plus: _Array  # C+ and C-, of G with its columns centred
+    minus: _Array
+    spreads: _Array  # D, the deviation of each column of C under each pair
     within: _Array  # the two parts of each pair's deviation, if V* were V-hat
     between: _Array
-    bernoulli: _Array  # sqrt(p (1 - p)) of step 5
+    bernoulli: _Array  # sqrt(p (1 - p)) of step 6
 
 
 class _Errors(NamedTuple):
-    """[5] What is known of each pair's error e: -down <= e, and e <= up on the pairs of pi*."""
+    """[6] What is known of each pair's error e: -down <= e, and e <= up on the pairs of pi*."""
 
     up: _Array
     down: _Array
@@ -2679,11 +2697,12 @@ class _Errors(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """[4] What one set of widths proves."""
+    """[4, 5] What one set of widths proves."""
 
     errors: _Errors
     slack: _Array  # for each rival, A-bar without the gap
     excess: _Array  # eta-bar
+    gap_bounds: _Array  # g-bar
     values: Interval  # on V*
 
 
@@ -2692,7 +2711,6 @@ class _BernsteinBounds(NamedTuple):
 
     model: _SolvedModel
     last: _Round
-    gap_bounds: _Array  # g-bar
     losses: _Array
     q_low: _Array
 
@@ -2730,6 +2748,10 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     )
     influence = (problem.gamma * P[rivals] - own_node) @ G
     raises = np.maximum(influence, 0)
+    own_weights = -influence[np.arange(len(rivals)), rivals // A]
+    centred = G - np.median(G[:: size // 64 + 1], 0)
+    # The difference of squares loses digits, so the first has an allowance.
+    variances = (1 + 1e-14) * (P @ centred**2) - (P @ centred) ** 2
 
     worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
     means = _sums(moves.pair, frequencies[: len(worth)] * worth, empirical.visits.size)
@@ -2749,6 +2771,10 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
         G=G,
         raises=raises,
         lowers=np.subtract(raises, influence, out=influence),
+        own_weights=np.maximum(own_weights, 1 - problem.gamma),  # as they are, but for rounding
+        plus=np.maximum(centred, 0),
+        minus=np.maximum(-centred, 0),
+        spreads=np.sqrt(np.maximum(variances, 0)),
         within=by_node(empirical.within()),
         between=by_node(empirical.deviation(worth, means)),
         bernoulli=np.sqrt(p * (1 - p)),
@@ -2767,10 +2793,12 @@ def _errors(
     brackets: Interval,
     outside: Interval | None,
     known: _Errors,
+    by_columns: Any = np.inf,
 ) -> _Errors:
-    """[5] Shrink the widths, given low <= V* + kappa <= high for each column of `brackets`.
+    """[6] Shrink the widths, given low <= V* + kappa <= high for each column of `brackets`.
 
-    The first column has kappa = 0. `outside` bounds V* in the states that are not nodes.
+    The first column has kappa = 0. `outside` bounds V* in the states that are not nodes, and
+    `by_columns` is one more bound on each pair's deviation of V* - V-hat.
     """
     gamma, allowance, unit = problem.gamma, _allowance(problem), _betting_unit(problem)
     low, high = brackets
@@ -2791,7 +2819,8 @@ def _errors(
     under, over = model.solution.values[:, None] - low, high - model.solution.values[:, None]
     by_span = model.bernoulli * (over.max(0) + under.max(0)).min()
     by_moment = np.sqrt((model.P @ np.maximum(over, under) ** 2).min(1))
-    sigma = np.hypot(model.within, model.between + gamma * np.minimum(by_span, by_moment))
+    deviation = np.minimum(np.minimum(by_span, by_moment), by_columns)
+    sigma = np.hypot(model.within, model.between + gamma * deviation)
     sigma = np.minimum(sigma, known.sigma)
 
     up = _mean_widths(model.visits, sigma, above, levels.up, known.up, unit) + allowance
@@ -2862,7 +2891,7 @@ def _advantage_widths(
     """[4] Bound how far each rival's advantage over pi-hat exceeds its empirical one."""
     up, down = errors.up, errors.down
     owners = model.chosen[model.rival_nodes]
-    weights = model.lowers[np.arange(len(owners)), model.rival_nodes]
+    weights = model.own_weights
     apart = up[model.rivals] + weights * down[owners]
     unit = _betting_unit(problem)
     together = apart / unit
@@ -2888,6 +2917,20 @@ def _optimal_value_bound(model: _SolvedModel, R: _Array, gamma: float) -> _Array
     return values + max((q.max(1) - values).max(), 0) / (1 - gamma)
 
 
+def _gap_bounds(model: _SolvedModel, slack: _Array, excess: _Array) -> _Array:
+    """[5] Bound the true gap of pi-hat's action in each node."""
+    bounds = excess / model.G.diagonal()
+    for _ in range(30):  # every iterate is valid
+        by_pair = np.zeros(model.R.shape)
+        by_pair.flat[model.rivals] = (
+            slack - model.gaps + model.raises @ bounds
+        ) / model.own_weights
+        bounds, before = np.minimum(by_pair.max(1), bounds), bounds
+        if (bounds >= 0.99 * before).all():
+            break
+    return bounds
+
+
 def _round(
     problem: _Problem, model: _SolvedModel, levels: _Levels, errors: _Errors, known: Interval
 ) -> _Round:
@@ -2904,30 +2947,12 @@ def _round(
     excess = np.maximum(
         np.minimum(_optimal_value_bound(model, advantages, problem.gamma), high - floor), 0
     )
-    return _Round(errors, slack, excess, Interval(np.maximum(floor, known.low), high))
-
-
-def _bracketing(model: _SolvedModel) -> Callable[[_Round], Interval]:
-    """[6] Prepare a function from a round to three brackets on V* + kappa, a column each."""
-    G, empirical = model.G, model.solution.values
-    centred = G - np.sort(G[:: len(G) // 64 + 1], 0)[len(G) // (len(G) // 64 + 1) // 2]
-    plus = np.maximum(centred, 0)
-    minus = plus - centred
-    detour = 1 - G / G.diagonal()
-
-    def brackets(last: _Round) -> Interval:
-        up, down = last.errors.up[model.chosen], last.errors.down[model.chosen]
-        low = empirical - plus @ down - minus @ up
-        high = empirical + plus @ up + minus @ down
-        lows = last.values.low, low, low - (detour * last.excess).max(1)
-        highs = last.values.high, high + last.excess, high
-        return Interval(np.array(lows).T, np.array(highs).T)
-
-    return brackets
+    values = Interval(np.maximum(floor, known.low), high)
+    return _Round(errors, slack, excess, _gap_bounds(model, slack, excess), values)
 
 
 def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: Interval) -> _Round:
-    """[5, 6] Bound the errors from bounds on V*, and V* from those, while they shrink."""
+    """[6, 7] Bound the errors from bounds on V*, and V* from those, while they shrink."""
     others = np.ones(len(values.low), bool)
     others[model.states] = False
     outside = (
@@ -2939,32 +2964,23 @@ def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: 
     brackets = Interval(known.low[:, None], known.high[:, None])
     errors = _errors(problem, model, levels, brackets, outside, errors)
     last = _round(problem, model, levels, errors, known)
-    bracket = _bracketing(model)
     for _ in range(30):  # every round is valid, so the loop may end anywhere
-        errors = _errors(problem, model, levels, bracket(last), outside, last.errors)
+        up, down = errors.up[model.chosen] + last.gap_bounds, errors.down[model.chosen]
+        low = model.solution.values - model.plus @ down - model.minus @ up
+        high = model.solution.values + model.plus @ up + model.minus @ down
+        brackets = Interval(*map(np.column_stack, zip(last.values, (low, high), strict=True)))
+        by_columns = model.spreads @ np.maximum(up, down)
+        errors = _errors(problem, model, levels, brackets, outside, errors, by_columns)
         if (errors.up + errors.down >= 0.97 * (last.errors.up + last.errors.down)).all():
             break
         last = _round(problem, model, levels, errors, last.values)
     return last
 
 
-def _gap_bounds(problem: _Problem, model: _SolvedModel, last: _Round) -> _Array:
-    """[7] Bound the true gap of pi-hat's action in each node."""
-    if not last.excess.any():
-        return last.excess
-    shifted = model.P[model.rivals] - model.P[model.chosen[model.rival_nodes]]
-    gained = (abs(shifted) + shifted) @ last.excess / 2
-    bounds = np.zeros(model.R.shape)
-    bounds.flat[model.rivals] = last.slack - model.gaps + problem.gamma * gained
-    return np.minimum(bounds.max(1), last.excess)
-
-
-def _losses(
-    problem: _Problem, model: _SolvedModel, sets: _ConfidenceSets, last: _Round, gap_bounds: _Array
-) -> _Array:
+def _losses(problem: _Problem, model: _SolvedModel, sets: _ConfidenceSets, last: _Round) -> _Array:
     """[8] Bound pi-hat's loss in each node."""
     gamma, (S, A) = problem.gamma, problem.available.shape
-    n = len(model.states)
+    n, gap_bounds = len(model.states), last.gap_bounds
     own = model.states * A + model.solution.policy[:n]
     tv, escaped = np.zeros((2, len(gap_bounds)))
     tv[:n] = sets.least(sets.tv, S * A)[own]
@@ -2975,7 +2991,12 @@ def _losses(
     base, spill = last.excess + model.G @ escaped, gamma * (model.G @ tv)
     if spill.max() < 1:
         most = min(most, (base / (1 - spill)).max())
-    return np.minimum(base + spill * most, most)
+    losses = np.minimum(base + spill * most, most)
+    feedback = 2 * gamma * (model.plus @ tv + model.minus @ tv).max()
+    if n < S or not feedback < 1:
+        return losses
+    span = ((model.plus @ gap_bounds).max() + (model.minus @ gap_bounds).max()) / (1 - feedback)
+    return np.minimum(losses, base + spill * min(span, losses.max()))
 
 
 def _bernstein_bounds(
@@ -2990,18 +3011,20 @@ def _bernstein_bounds(
     size = len(states) * np.count_nonzero(problem.available[states])
     if not _bernstein_applies(problem) or not 0 < size <= _MAX_DENSE:
         return None
+    steps = empirical.visits.sum()
+    too_few = steps * (1 - problem.gamma) ** 2 < levels.down * size / len(states)
+    if too_few and size > 10**5 + 2 * steps:
+        return None  # they would take far longer than the samples did, and be too wide to help
     untried = problem.available & (empirical.visits == 0) & empirical.seen[:, None]
     if problem.exhaustive and problem.objective == "all" and untried.any():
         return None  # they would be dear and wide, and steering tries those pairs first anyway
     model = _solved_model(problem, empirical, states)
     last = _tightened(problem, model, levels, Interval(values.low[0], values.high[0]))
-    gap_bounds = _gap_bounds(problem, model, last)
     onward = problem.gamma * _expect(model.P, last.values.low)
     return _BernsteinBounds(
         model=model,
         last=last,
-        gap_bounds=gap_bounds,
-        losses=_losses(problem, model, sets, last, gap_bounds),
+        losses=_losses(problem, model, sets, last),
         q_low=model.R - last.errors.down.reshape(model.R.shape) + onward,
     )
 
@@ -3054,6 +3077,7 @@ class _BernsteinTest(_Certificate):
         self.claim = min(claims, key=lambda claim: (not self.stops(claim), claim.loss))
         self.policy, self.stop = self.claim.policy[0], self.stops(self.claim)
         self.statistic = max(self.progress(), float(self.stop))
+        self.worst_loss = self.claim.losses[:, self.claimed].max(initial=0)
 
     def intersect(self, bernstein: _BernsteinBounds, policy: _Array) -> _Array:
         """Tighten the intervals by the Bernstein bounds, and put their actions in `policy`."""
@@ -3079,7 +3103,7 @@ class _BernsteinTest(_Certificate):
         if bernstein:
             states, n = bernstein.model.states, len(bernstein.model.states)
             same = policy[0, states] == bernstein.model.solution.policy[:n]
-            gap_bounds = np.where(same, bernstein.gap_bounds[:n], np.inf)
+            gap_bounds = np.where(same, bernstein.last.gap_bounds[:n], np.inf)
             gaps[0, states] = np.minimum(gaps[0, states], gap_bounds)
             decided[0, states] |= gap_bounds <= 0
             if same.all():
@@ -3175,30 +3199,38 @@ _EXTRA_UNIFORM = 0.25  # and the share more, while the intervals steer toward th
 _PSEUDO_COUNT = 0.1  # the samples' worth of belief that a pair may yet lead anywhere
 
 
-def _target_allocation(bounds: _BernsteinTest, share: float) -> _Array:
+def _target_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
     """Say in what proportions the pairs should have been sampled, for the bounds to close."""
     problem, empirical = bounds.problem, bounds.empirical
     choices = problem.available.sum(1, keepdims=True) > 1
     untried = problem.available & (empirical.visits == 0)
     in_reach = empirical.seen[:, None] | (problem.generative and problem.states_listed)
-    if problem.objective == "all" or not empirical.seen.any():
+    if objective == "all" or not empirical.seen.any():
         # Trying what is in reach is what crosses a long chain.
         if (untried & in_reach).any():
             return 1.0 * (untried & in_reach)
         if not empirical.seen.any() or (untried & choices & bounds.claimed[:, None]).any():
             return 1.0 * problem.available  # a state is still to be found
-    allocation = _interval_allocation(bounds)
-    if share:  # of the Bernstein bounds
+    allocation = _interval_allocation(bounds, objective)
+    if objective == "start":
+        # A proof for all states also proves the start. It matters as far as their bounds agree.
+        agreement = _ratio(*np.minimum([bounds.claim.loss, bounds.worst_loss], 1e100))
+        share = min(max(agreement**2, 0.1), 0.85)
+        allocation = _larger(allocation, _target_allocation(bounds, "all"), share)
+    elif share := _bernstein_share(bounds):
         own = _bernstein_allocation(cast(_BernsteinBounds, bounds.bernstein), allocation.shape)
-        allocation = np.maximum(
-            (1 - share) * _ratio(allocation, allocation.sum()), share * own / own.sum()
-        )
+        allocation = _larger(allocation, own, share)
     if problem.generative:  # a state with no name yet cannot be asked for
         allocation = allocation * in_reach
     return allocation if allocation.any() else 1.0 * problem.available
 
 
-def _interval_allocation(bounds: _BernsteinTest) -> _Array:
+def _larger(first: _Array, second: _Array, share: float) -> _Array:
+    """Meet two allocations at once, where the second has the given share of the samples."""
+    return np.maximum((1 - share) * _ratio(first, first.sum()), share * second / second.sum())
+
+
+def _interval_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
     """Weigh each pair by how much of the loss bound comes from its ball.
 
     That is how often the policies behind the two bounds play it, times what its ball adds to
@@ -3223,7 +3255,7 @@ def _interval_allocation(bounds: _BernsteinTest) -> _Array:
     if problem.epsilon:
         margins = np.minimum(margins / 4, above.max(2))
     in_play = np.maximum(q.high - (values.high - margins)[..., None], 0)
-    origin = _critical_states(bounds)
+    origin = _critical_states(bounds, objective)
     leaks = bounds.sets.least(bounds.sets.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
     optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
@@ -3239,11 +3271,11 @@ def _interval_allocation(bounds: _BernsteinTest) -> _Array:
     return (shares * np.sqrt(empirical.visits + 1)) ** (2 / 3)
 
 
-def _critical_states(bounds: _BernsteinTest) -> _Array:
+def _critical_states(bounds: _BernsteinTest, objective: str) -> _Array:
     """Weigh each step and state by how much its own bound stands in the way of a stop."""
     problem = bounds.problem
     claim, values = bounds.claim, bounds.values
-    if problem.objective == "start":
+    if objective == "start":
         origin = np.zeros(claim.losses.shape)
         origin[0] = bounds.empirical.moves.starts if problem.start is None else problem.start
         return origin
@@ -3277,7 +3309,7 @@ def _bernstein_share(bounds: _BernsteinTest) -> float:
     """Say how far the Bernstein bounds should steer. They are inflated until V* is located."""
     problem = bounds.problem
     bernstein = bounds.bernstein
-    if bernstein is None or problem.objective == "start":
+    if bernstein is None:
         return 0.0
     model, errors = bernstein.model, bernstein.last.errors
     located = 1 + problem.gamma * np.ptp(model.solution.values)
@@ -3286,7 +3318,7 @@ def _bernstein_share(bounds: _BernsteinTest) -> float:
     if problem.epsilon:
         # Their loss bound tends to the excess. What is beyond that comes from the policy's balls.
         excess = bernstein.last.excess.max() + 1e-300
-        share *= min(bounds.claim.loss / excess, 1.0) ** 2
+        share *= min(bounds.worst_loss / excess, 1.0) ** 2
         share *= max(min(2 * excess / (bernstein.losses.max() + 1e-300), 1.0), 0.5)
     return float(share)
 
@@ -3440,7 +3472,7 @@ def _bernstein_weights(bounds: _BernsteinTest, last: _Array, length: int) -> _Ar
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
     problem, empirical, share = bounds.problem, bounds.empirical, _bernstein_share(bounds)
     uniform = _UNIFORM_SHARE + _EXTRA_UNIFORM * (1 - share) * (problem.objective == "all")
-    allocation = _target_allocation(bounds, share)
+    allocation = _target_allocation(bounds, problem.objective)
     # A short plan would go whole to the pair that lags most.
     if allocation[empirical.visits > 0].any():
         length = max(length, 0.4 * empirical.visits.sum())
@@ -3663,7 +3695,7 @@ def _likely_loss(bounds: _BernsteinTest, claim: _Claim, enough: float) -> float:
 
 def _neediest(bounds: _BernsteinTest) -> _Array:
     """List the pairs that need more samples, the neediest first."""
-    visits, allocation = bounds.visits, _target_allocation(bounds, _bernstein_share(bounds))
+    visits, allocation = bounds.visits, _target_allocation(bounds, bounds.problem.objective)
     missing = _deficits(allocation, visits, max(visits.sum() / 4, 1)).ravel()
     worth = _ratio(missing**2, missing + visits.ravel())  # more count for less among many
     return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
@@ -4609,7 +4641,7 @@ def _as_text(name: Any) -> Any:
 def _brief(value: Any) -> str:
     """Show a value in a message, without printing a whole table."""
     value = value.item() if isinstance(value, np.generic) else value
-    value = value if isinstance(value, list) else _as_text(value)
+    value = value if isinstance(value, list) or hasattr(value, "_fields") else _as_text(value)
     text = repr(value) if isinstance(value, str) else " ".join(repr(value).split())
     return text if len(text) <= 60 else f"{text[:28]}...{text[-29:]}"
 
@@ -6685,16 +6717,18 @@ def _blanked(actions: _Array, blank: _Array) -> _Array:
 
 
 def _policy_text(
-    states: _Array, policy: _Array, horizon: int | None, shown: Any, n_states: int
+    labels: _Labels, policy: _Array, horizon: int | None, states: _Array, by_name: bool = False
 ) -> str:
-    """Print a policy's first step: as an array if all is numbered, or in the states `shown`."""
+    """Print a policy's first step in the first few `states`, or as an array if all is numbered."""
     policy, when = (policy[0], " at step 0") if horizon else (policy, "")
-    if len(policy) == 1 and policy.dtype.kind != "i":
+    numbered = policy.dtype.kind == "i" and labels.states.listed == range(len(policy))
+    if len(policy) == 1:
         return _brief(policy[0]) + when
-    if np.array_equal(states, np.arange(len(policy))) and policy.dtype.kind == "i":
+    if numbered and not by_name:
         return np.array2string(policy, threshold=30, edgeitems=10, max_line_width=120) + when
-    pairs = [f"{_brief(states[i])}: {_brief(policy[i])}" for i in shown]
-    return "{" + ", ".join(pairs + ["..."] * (n_states > len(pairs))) + "}" + when
+    shown = {labels.states.typed[i]: labels.actions.find(policy[i]) for i in np.sort(states[:8])}
+    pairs = [f"{_brief(state)}: {_brief(labels.actions.typed[a])}" for state, a in shown.items()]
+    return "{" + ", ".join(pairs + ["..."] * (len(states) > 8)) + "}" + when
 
 
 def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
@@ -6780,13 +6814,7 @@ class Plan:
 
     def __repr__(self) -> str:
         mdp = self._mdp
-        policy = _policy_text(
-            mdp.states,
-            self.policy,
-            mdp.horizon,
-            np.flatnonzero(~mdp._terminal)[:6],
-            (~mdp._terminal).sum(),
-        )
+        policy = _policy_text(mdp._labels, self.policy, mdp.horizon, np.flatnonzero(~mdp._terminal))
         values = np.array2string(self.table()["value"], 120, 4, threshold=8)
         return f"The optimal plan of {mdp}:\n  policy  {policy}\n  values  {values}"
 
@@ -7723,7 +7751,8 @@ def _put_by_type(column: Any, i: Any, value: Any) -> Any:
             j += 1  # noqa: SIM113
         return True
 
-    return by_parts if column.ndim == 2 else whole
+    if not isinstance(value, numba.types.Optional):  # with None, the loop is not compiled
+        return by_parts if column.ndim == 2 else whole
 
 
 @numba.njit(nogil=True)  # type: ignore[untyped-decorator]
@@ -7884,7 +7913,6 @@ class _Translator:
 
     def checked(self, columns: Sequence[Any], n: int) -> tuple[list[Any], _Array, _Array]:
         """Return the next states, each outcome's index among them or `_END`, and the rewards."""
-        codebook = self.codebook
         following, rewards, flags = (*columns, None)[:3]
         ended = _flags("terminated", flags, (n,))
         if not self.check.episodic:
@@ -7894,16 +7922,16 @@ class _Translator:
         if (codes := self.numbered(following, n)) is not None and not ended.any():
             return self.states, codes, rewards
         coded = _coded("next_state", following, (n,), ended)
-        for state in coded.among(~ended):
-            codebook.admit("next_state", state)
-        states, target = list(coded.values), np.where(ended, _END, coded.codes)
-        if codebook.labels.states.room == math.inf:
-            returned = following if isinstance(following, list) else _cells("", following, (n,))
-            for code, row in zip(*np.unique(target, return_index=True), strict=True):
-                if code != _END:
-                    states[code] = _like(
-                        states[code], returned[row] if self.keeps_types else self.states[0]
-                    )
+        states, target = coded.values, np.where(ended, _END, coded.codes)
+        example = np.full(len(states) + 1, -1)  # a row that leads to each state
+        example[target] = np.arange(n)
+        returned = following if isinstance(following, list) else _cells("", following, (n,))
+        for code, row in enumerate(example[:_END].tolist()):
+            if row >= 0 and states[code] not in self.codebook.rows:
+                self.codebook.admit("next_state", states[code])
+                states[code] = _like(
+                    states[code], returned[row] if self.keeps_types else self.states[0]
+                )
         return states, target, rewards
 
     def first_fault(
@@ -8463,10 +8491,10 @@ _RESETS_IN_DOUBT = (
     'vector environment makes by itself. Tell certify which: autoreset="next_step" (the default '
     'in Gymnasium), "same_step", or "disabled" if you reset the environment yourself'
 )
-_UNTESTABLE = "that nothing outside the log steered the actions, which no test can show"
+_UNTESTABLE = "that nothing outside the log influenced the actions. No test can check this"
 _DECLARE_STATES = (
-    "the bounds allow for states not yet seen. If you know them all, declare them (n_states= for a "
-    "log, and otherwise states=), which can narrow every interval several times"
+    "the bounds allow for states that were not seen. If you know all the states, declare them "
+    "(n_states= for a log, and otherwise states=). That can make the bounds several times narrower"
 )
 
 
@@ -8484,39 +8512,65 @@ def _shown(low: float, high: float) -> str:
     return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
 
 
-def _summary(result: "Result") -> tuple[str, list[tuple[str, str]]]:
-    """Return a headline, and the labelled lines under it."""
-    problem, codebook, loss = result._problem, result._codebook, result.loss_bound
-    digits = 3 - math.floor(math.log10(loss)) if 0 < loss < math.inf else 0
-    where = " at the start" if problem.objective == "start" else ""
-    policy = _policy_text(
-        result.states, result.policy, problem.horizon, _busiest(result, 6), len(codebook.declared)
-    )
-    log = result._rows is not None or 0 < result.agent._logged == result.steps
-    epsilon = problem.epsilon * result._units.unit
-    undecided = codebook.names(~result._claim.decided.all(0) & result._bounds.claimed)
+def _is_quick(result: "Result", most: float) -> bool:
+    """Say whether a problem is small enough to print something that takes work to compute."""
+    problem, entries = result._problem, len(result._certificate.samples.pair)
+    dense = min(problem.available.size * len(problem.available), 2e5) / 2
+    return problem.n_steps * (entries + 300) + dense <= most
+
+
+def _headline(result: "Result", log: bool) -> str:
     if log:
-        headline = f"From {_plural(result.steps, 'row')}, the recommended policy is {policy}."
-    else:
-        verdict = "Stopped" if result.stopped else "Not stopped"
-        headline = f"{verdict} after {_plural(result.steps, 'step')}: {result.reason}."
-    needy = [tuple(map(_plain, pair)) for pair in result.needs_data[:4].tolist()]
+        verdict = "is enough for a proof" if result.stopped else "is not enough for a proof"
+        return f"The log of {_plural(result.steps, 'row')} {verdict}: {result.reason}."
+    verdict = (
+        "Ended" if result._ended_on_estimate else "Stopped" if result.stopped else "Not stopped"
+    )
+    proof = ", with a proof" * result.stopped
+    return f"{verdict} after {_plural(result.steps, 'step')}{proof}: {result.reason}."
+
+
+def _summary(result: "Result") -> tuple[str, list[tuple[str, Any]]]:
+    """Return a headline, and the labelled lines under it."""
+    problem, codebook, agent = result._problem, result._codebook, result.agent
+    log = result._rows is not None or 0 < agent._logged == result.steps
+    headline, quick = _headline(result, log), _is_quick(result, 5e4)
+    settings = f"rule={agent.rule!r}, epsilon={problem.epsilon * result._units.unit:g}"
+    estimated = not result.stopped and result.steps and (quick or result._ended_on_estimate)
+    bounded = quick or result._proven  # after a stop of the paper's rule, bounds are still to do
     lines = [
-        ("policy", "" if log else policy),
-        ("value", _own_value(result)),
-        ("proven" if result.stopped else "so far", result.reason if log else ""),
-        ("loss bound", f"{float(_rounded(loss, min(digits, 300), math.ceil)):.4g}{where}"),
-        ("best value", _best_value(result)),
-        ("rule", f"{result.agent.rule}, delta = {problem.delta:g}, epsilon = {epsilon:g}"),
-        ("assumes", _UNTESTABLE if log or result.agent._logged else ""),
-        ("undecided", _listing(undecided)),
-        ("unseen", _listing(result.unseen)),
+        ("warning", "" if log else result.note),
+        (
+            "policy",
+            _policy_text(
+                codebook.labels,
+                result.policy,
+                problem.horizon,
+                _busiest(result, None),
+                problem.generative,
+            ),
+        ),
+        ("loss bound", f"{_loss_text(result, result.loss_bound)} (proven)"),
+        ("likely loss", estimated and f"{_loss_text(result, result.likely_loss)} (estimated)"),
+        ("best value", bounded and len(codebook.declared) and f"{_best_value(result)} (proven)"),
+        (
+            "policy value",
+            result.steps and _is_quick(result, 3e5) and bounded and _own_value(result),
+        ),
+        (
+            "proven means",
+            f"true with probability at least 1 - {problem.delta:g} ({settings})",
+        ),
+        ("assumes", agent._logged and _UNTESTABLE),
+        (
+            "undecided",
+            not result.stopped
+            and _listing(codebook.names(~result._claim.decided.all(0) & result._bounds.claimed)),
+        ),
+        ("never seen", _listing(result.unseen)),
         ("left out", _listing(result.left_out)),
-        ("not used" if log else "note", result.note),
-        ("needs data", _listing(needy)),
-        ("estimate", _data_needed(result)),
-        *(("held back", obstacle) for obstacle in result.obstacles),
-        ("narrower", "" if problem.states_listed or not problem.gamma else _DECLARE_STATES),
+        ("not used", log and result.note),
+        ("next step", _next_step(result, log)),
     ]
     if result.violations:
         lines[:0] = [*(("violation", text) for text in result.violations), ("result", headline)]
@@ -8524,11 +8578,15 @@ def _summary(result: "Result") -> tuple[str, list[tuple[str, str]]]:
     return headline, [(name, text) for name, text in lines if text]
 
 
+def _loss_text(result: "Result", loss: float) -> str:
+    digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < math.inf else 0
+    where = " at the start" if result._problem.objective == "start" else ""
+    return f"{float(_rounded(loss, digits, math.ceil)):.4g}{where}"
+
+
 def _own_value(result: "Result") -> str:
     """Estimate the recommended policy's value, at the start or in the busiest state."""
     problem, codebook, visits = result._problem, result._codebook, result._certificate.visits.sum(1)
-    if not result.steps:
-        return ""
     n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
     where = f"in {codebook.show(visits.argmax())}"
     observed = result._certificate.samples.starts.sum() >= 30 and not result._starts_in_doubt
@@ -8542,21 +8600,19 @@ def _own_value(result: "Result") -> str:
         error * result._units.unit,
     )
     digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 3
-    doubt = "" if pair is None else "; it leans on few samples"
+    doubt = "" if pair is None else " from few samples"
     return (
-        f"{value:.{digits}f} +- {error:.{digits}f} {where}: an estimate, and hopeful, since "
-        f"these data chose the policy{doubt}"
+        f"{value:.{digits}f} +- {error:.{digits}f} {where} "
+        f"(estimated{doubt}; probably a little too high)"
     )
 
 
 def _best_value(result: "Result") -> str:
     if result.start_bounds is not None:
         return f"{_interval_text(result, *result.start_bounds)} at the start"
-    table, show = result.table(), result._codebook.labels.states.show
-    texts = {
-        i: _interval_text(result, table["low"][i], table["high"][i]) for i in _busiest(result, 2)
-    }
-    return ", ".join(f"{text} in {show(i)}" for i, text in texts.items())
+    table, (i,) = result.table(), _busiest(result, 1)
+    state = result._codebook.labels.states.show(i)
+    return f"{_interval_text(result, table['low'][i], table['high'][i])} in {state}"
 
 
 def _interval_text(result: "Result", low: Any, high: Any) -> str:
@@ -8566,23 +8622,34 @@ def _interval_text(result: "Result", low: Any, high: Any) -> str:
     return _shown(low, high) + (" (only the declared range)" if vacuous else "")
 
 
-def _data_needed(result: "Result") -> str:
-    if result.stopped or not result.steps:
-        return ""
+def _next_step(result: "Result", log: bool) -> str:
+    """Give the one piece of advice that helps most."""
+    problem = result._problem
+    if result.violations:
+        return "remove the cause of the violation, and start again"
+    if result.stopped:
+        narrower = problem.gamma and not problem.states_listed
+        return _DECLARE_STATES if narrower else "look up an action with result.action(state)"
+    if result.agent.rule == "paper":
+        return 'use rule="bernstein". It gives the same guarantee, and needs far fewer samples'
+    if result.obstacles and not result._ended_on_estimate:
+        return result.obstacles[0]
+    needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
+    more = "go on to a proof with resume(result.agent, ...)"
+    if log:
+        more = f"collect more rows, most of all for the (state, action) pairs {needy}"
+    if not result.steps or not _is_quick(result, 1.5e4):
+        return more
     if result.steps_needed == math.inf:
-        untried = (result._codebook.available & (result.visits == 0)).any()
-        unless = ", unless it tries the pairs that these did not" if untried else ""
-        return f"more data of the same kind would probably not reach a stop{unless}"
-    factor, total = (
-        float(f"{x:.2g}") for x in (result.steps_needed / result.steps, result.steps_needed)
-    )
-    return f"a stop may take roughly {factor:,.10g} times these data, {total:,.0f} steps in all"
+        return f"{more}. More samples in today's proportions would probably not be enough"
+    total = float(f"{result.steps_needed:.2g}")
+    return f"{more}. A proof needs about {total:,.0f} samples in all (estimated)"
 
 
-def _busiest(result: "Result", n: int) -> _Array:
-    """Return the indices of the most visited states, in order."""
+def _busiest(result: "Result", n: int | None) -> _Array:
+    """Return the indices of the `n` most visited states, the busiest first."""
     declared = np.array(result._codebook.declared, int)
-    return np.sort(declared[np.argsort(-result.visits[declared].sum(1), kind="stable")[:n]])
+    return declared[np.argsort(-result.visits[declared].sum(1), kind="stable")[:n]]
 
 
 def _start_of(result: "Result", purpose: str) -> tuple[float, _Array]:
@@ -8623,7 +8690,7 @@ def _plot_intervals(result: "Result", axes: Any) -> None:
     codebook = result._codebook
     checks = [check for check in result._checks if not np.isnan(check.values).all()]
     if len(checks) < 2:  # there is no course to show, as for a log
-        table, shown = result.table(), _busiest(result, 20)
+        table, shown = result.table(), np.sort(_busiest(result, 20))
         labels = [_plot_label(str(state)) for state in result.states[shown]]
         axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
         for end in "low", "high":  # so that a narrow interval shows
@@ -9027,7 +9094,7 @@ class Result:
 
     def __repr__(self) -> str:
         headline, lines = _summary(self)
-        return "\n".join([headline, *(f"  {name:<11}{text}" for name, text in lines)])
+        return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines)])
 
     def _repr_html_(self) -> str:
         table = {name: column[self._codebook.declared] for name, column in self.table().items()}
@@ -9036,7 +9103,9 @@ class Result:
         columns = {
             "state": table["state"],
             f"action{step}": _objects(["no data" if x is None else x for x in table["action"]]),
-            "best value": np.array([_interval_text(self, low, high) for low, high in intervals]),
+            "best value (proven)": np.array(
+                [_interval_text(self, low, high) for low, high in intervals]
+            ),
             "decided": np.where(table["decided"], "yes", "no"),
             "visits": np.array([f"{n:,}" for n in table["visits"]]),
         }
@@ -9063,7 +9132,10 @@ class Result:
         )
         axes[0].plot(t, threshold, "k--", label="threshold", marker=marker)
         axes[0].set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
-        axes[0].legend()
+        losses = f"loss bound {_loss_text(self, self.loss_bound)} (proven)"
+        if not self.stopped:
+            losses += f"\nlikely loss {_loss_text(self, self.likely_loss)} (estimated)"
+        axes[0].legend(title=losses)
         _plot_shares(self, axes[1], marker)
         _plot_intervals(self, axes[2])
         return axes[:2]

@@ -7,6 +7,7 @@ enter through tv and u alone, which test_value_bounds.py checks; test_value_cove
 
 from collections import Counter
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ import mdpnas
 pytestmark = pytest.mark.slow
 
 EPS = np.finfo(float).eps
-LINKS = "noise reach width values q advantage excess gap loss".split()
+LINKS = "noise reach width values q advantage excess g gap bracket columns loss".split()
 
 
 def learn(case, inflate):
@@ -46,16 +47,22 @@ def learn(case, inflate):
     balls = mdpnas._confidence_sets(problem, samples, estimate, levels)
     widest = mdpnas.Interval(np.full((1, S), low * case.B), np.full((1, S), (low + 1) * case.B))
     estimate.seen = case.seen
-    proof = mdpnas._bernstein_bounds(problem, estimate, levels, balls, widest)
+    with mock.patch.object(mdpnas, "_errors", wraps=mdpnas._errors) as errors:
+        proof = mdpnas._bernstein_bounds(problem, estimate, levels, balls, widest)
+    *_, brackets, _, known, columns = errors.call_args.args  # of step 7, in the last round
     model, last = proof.model, proof.last
     up, down, above, below, noise = (x.reshape(-1, A) for x in last.errors)
     slack = np.zeros(up.shape)
     slack.flat[model.rivals] = last.slack
     shift = case.end_reward * case.B  # here, rewards start at 0
     rule = SimpleNamespace(tv=tv, leak=leak, up=up, down=down, noise=noise, slack=slack)
-    vars(rule).update(reach=np.array([above, below]), excess=last.excess, regret=proof.gap_bounds)
+    vars(rule).update(reach=np.array([above, below]), excess=last.excess, regret=last.gap_bounds)
     vars(rule).update(policy=model.solution.policy, values=model.solution.values + shift)
     vars(rule).update(bounds=np.add(last.values, shift), q=proof.q_low + shift, losses=proof.losses)
+    vars(rule).update(problem=problem, proof=proof)
+    if known is last.errors:
+        rule.bracket = np.array(brackets)[..., 1] + shift
+        rule.columns = columns.reshape(-1, A)
     return rule
 
 
@@ -275,6 +282,12 @@ def strains(case, rule, P, R):
     rivals[own] = False
     found["advantage"] = ratio((advantages + gaps)[rivals], rule.slack[rivals])
     found["excess"] = ratio(V[nodes] - worth, rule.excess, blur)
+    found["g"] = ratio(V[nodes] - (shifted + gamma * model @ V[nodes])[own], rule.regret, blur)
+    if hasattr(rule, "bracket"):  # step 7: some constant must put V* between the two ends
+        (low, high), error = rule.bracket - rule.values, V[nodes] - rule.values
+        found["bracket"] = ratio(error[:, None] - error, high[:, None] - low, blur)
+        spread = np.sqrt((model * (error - (model @ error)[..., None]) ** 2).sum(-1))
+        found["columns"] = ratio(spread[:k][pairs], rule.columns[:k][pairs], blur)
     allowed, estimate = case.allowed[nodes], rule.values[:, None] - gaps
     found["q"] = ratio((estimate - Q[nodes])[allowed], (estimate - rule.q)[allowed], blur)
 
@@ -351,3 +364,40 @@ def test_the_loss_bound_pays_for_lingering_longer_than_observed(gamma, n):
     truths = [strains(case, rule, *edge_model(rng, case, rule)) for _ in range(60)]
     strain = max(found.get("loss", 0) for found in truths)
     assert rule.excess.max() / rule.losses.max() < strain <= 1
+
+
+def worst_losses(P, gaps, tv, gamma):
+    """Solve l = gaps + gamma P' l for the worst P' within `tv` of P, by policy iteration."""
+    losses = gaps
+    for _ in range(100):
+        order = losses.argsort()  # take mass from the least losses, and give it to the largest
+        taken = np.diff(np.minimum(P[:, order].cumsum(1), tv[:, None]), axis=1, prepend=0)
+        moved = P.copy()
+        moved[:, order] -= taken
+        moved[:, order[-1]] += taken.sum(1)
+        losses = np.linalg.solve(np.eye(len(P)) - gamma * moved, gaps)
+    return losses
+
+
+def test_the_loss_bound_holds_for_the_worst_transitions_in_the_balls():
+    """Step 8 alone: any gaps, any total variations, and the worst model that they allow."""
+    strain, sharper = 0, 0
+    for seed in range(300):
+        case, rng = random_case(seed), np.random.default_rng([seed, 2])
+        if not case.seen.all():
+            continue
+        rule, (S, A) = learn(case, 1), case.available.shape
+        model, real = rule.proof.model, case.nodes < S
+        gaps = rng.random(len(real)) * (rng.random(len(real)) < 0.6) * real
+        tv = rng.random(len(real)) * 10 ** rng.uniform(-4, -0.5) * real
+        last = rule.proof.last._replace(gap_bounds=gaps, excess=model.G @ gaps)
+        balls = SimpleNamespace(tv=None, least=lambda *_, tv=tv, S=S, A=A: tv[:S].repeat(A))
+        bound = mdpnas._losses(rule.problem, model, balls, last)
+        truth = worst_losses(model.P[model.chosen], gaps, tv, case.gamma)
+        assert (truth <= bound * (1 + 1e-9) + 1e-12).all(), f"seed {seed}"
+        if case.gamma >= 0.99 and gaps.any():
+            surplus, allowed = truth - last.excess, bound - last.excess
+            strain = max(strain, surplus.max() / allowed.max() if allowed.max() > 1e-6 else 0)
+            by_the_largest = case.gamma * (model.G @ tv) * bound.max()
+            sharper += (allowed < by_the_largest / 10).all()
+    assert strain > 0.5 and sharper > 10  # so the bound by the span was the one tested

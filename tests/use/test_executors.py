@@ -184,3 +184,40 @@ def test_a_run_on_dask_survives_a_worker_killed_in_a_batch(cluster):
     generator = np.random.default_rng(0)
     with pytest.raises(ValueError, match=r"generator.*executor"):
         learn(lambda length, fast, rng: queue(length, fast, generator), executor)
+    assert same(learn(queue, cluster), learn(queue))  # the client itself
+    assert all(x.stopped for x in mdpnas.run_many(mdpnas.river_swim(), 2, executor=cluster))
+
+
+class Jammed(Exception):
+    def __init__(self, machine, part):
+        super().__init__(f"{part} of {machine}")
+        self.part = part
+
+
+def jamming(length, fast, rng):
+    if rng.random() < 0.01 and multiprocessing.parent_process():
+        raise Jammed("press", "belt")
+    return queue(length, fast, rng)
+
+
+@pytest.mark.slow
+def test_an_error_in_a_worker_keeps_its_class_its_fields_and_its_traceback(processes):
+    with pytest.raises(Jammed, match="belt of press") as caught:
+        learn(jamming, processes)
+    assert caught.value.part == "belt" and "in jamming" in " ".join(caught.value.__notes__)
+    assert learn(queue, processes).steps  # the pool still works
+
+
+PRICE = 1
+
+
+def priced(length, fast, rng):
+    return queue(length, 0, rng)[0], -PRICE * fast - rng.random()
+
+
+@pytest.mark.slow
+def test_workers_that_hold_an_old_global_are_refused(processes, monkeypatch):
+    assert learn(priced, processes).steps
+    monkeypatch.setitem(globals(), "PRICE", 2)
+    with pytest.raises(ValueError, match=r"worker.*global"):
+        learn(priced, processes)
