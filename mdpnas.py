@@ -1,39 +1,42 @@
-"""Find the best policy of an unknown Markov decision process, and know when to stop.
+"""Find the best policy of an unknown Markov decision process (MDP), and know when to stop.
 
-The learner explores along one trajectory, and stops once its policy is proven best, with an error
-probability of at most delta. Before that, it bounds the value of any policy. This file stands
-alone: it needs numba, numpy and scipy, matplotlib to plot, and joblib to run in parallel.
+The learner collects samples, and stops as soon as they prove that its policy is the best one. The
+proof is right with probability at least 1 - delta. Before that, the learner can bound and estimate
+the value of any policy. This file works alone. It needs numba, numpy and scipy. It also uses
+matplotlib to plot, and joblib to run in parallel.
 
-Learn on a model, with ``P[s, a, next]`` and Bernoulli mean rewards ``R[s, a]``:
+This example learns on a model, with transitions ``P[s, a, next]`` and mean rewards ``R[s, a]``:
 
 >>> mdp = MDP(P=[[[1, 0], [0, 1]], [[1, 0], [0, 1]]], R=[[0.1, 0], [0, 0.9]], gamma=0.9)
 >>> result = run(mdp, delta=0.1, rule="bernstein", seed=0)
 >>> result.stopped, result.policy
 (True, array([1, 1]))
 
-There are two stopping rules. ``rule="paper"``, the default of `run`, is MDP-NaS (Al Marjani,
-Garivier and Proutiere, "Navigating to the Best Policy in Markov Decision Processes", 2021).
-``rule="bernstein"`` has the same guarantee with about a thousandth of the samples, and is the one
-for real problems: it allows episodes, horizons and any bounded rewards, and with ``epsilon > 0``
-it settles for a policy that loses at most epsilon, which makes ties harmless.
+There are two stopping rules. ``rule="paper"`` is MDP-NaS (Al Marjani, Garivier and Proutiere,
+"Navigating to the Best Policy in Markov Decision Processes", 2021). ``rule="bernstein"`` has the
+same guarantee, and needs about a thousandth of the samples. It also allows episodes, horizons and
+any bounded rewards. With ``epsilon > 0`` it accepts a policy that loses at most epsilon, so tied
+actions do no harm. If you leave `rule` out, `run` uses the paper's rule where that rule applies,
+and the Bernstein rule everywhere else.
 
 Start from what you have::
 
-    run(simulate, states=..., actions=..., gamma=0.95, reward_range=(0, 1), rule="bernstein")
-    certify(s, a, r, s_next, terminated, gamma=0.95)                       # a log
-    run(MDP.from_gymnasium(env, 0.95), rule="bernstein", epsilon=0.05)     # an environment's table
-    run(env, gamma=0.95, reward_range=(0, 1), rule="bernstein", epsilon=0.05)  # its step() alone
-    Agent(n_states=16, n_actions=4, gamma=0.95)   # your own loop: act, observe, done, result, save
+    run(simulate, states=..., actions=..., gamma=0.95, reward_range=(0, 1), epsilon=0.05)
+    certify(s, a, r, s_next, terminated, gamma=0.95)          # a log
+    run(MDP.from_gymnasium(env, 0.95), epsilon=0.05)          # an environment's table
+    run(env, gamma=0.95, reward_range=(0, 1), epsilon=0.05)   # only its reset() and step()
+    Agent(n_states=16, n_actions=4, gamma=0.95)               # your own loop: act, observe, result
 
-Each gives a `Result`, which prints, plots, makes a table, and bounds or estimates other policies.
-`resume` continues a run, and `run_many` repeats one in parallel. For a known model there are
-`policy_iteration` and `evaluate_policy`, and the paper's `hardness`, `upper_bound`,
-`oracle_allocation` and `lower_bound`. From a shell, try ``python -m mdpnas --help``.
+Each gives a `Result`. It prints a summary, plots, and bounds or estimates other policies. With
+``stop="likely"``, a run ends far sooner, on an estimate instead of a proof. `resume` continues a
+run, and `run_many` repeats a run in parallel. For a known model there are `policy_iteration` and
+`evaluate_policy`, and the paper's `hardness`, `upper_bound`, `oracle_allocation` and
+`lower_bound`. From a shell, try ``python -m mdpnas --help``.
 
-The guarantee assumes a stationary, fully observed MDP, rewards within the declared range, and
-samples that were not filtered by their outcome.
+The guarantee assumes that the state holds everything that matters, that the system does not change,
+that rewards stay in the declared range, and that no sample was dropped because of its outcome.
 
-The file has three parts, and each section uses only those above it::
+The file has three parts. Each section uses only the sections above it::
 
     source  ->  samples  ->  proof  ->  certificate  ->  result
        ^                                    |
@@ -181,7 +184,7 @@ def _kernel(function: _Callable, cached: bool = True, **options: Any) -> _Callab
 
 
 def _helper(function: _Callable) -> _Callable:
-    """Mark a function that only kernels call, which spares it a slow-to-build entry point."""
+    """Mark a function that only kernels call, so that no entry point is built for Python."""
     jit = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
     return cast(_Callable, jit(function))
 
@@ -191,7 +194,8 @@ def _helper(function: _Callable) -> _Callable:
 # ######################################################################################
 # MDP-NaS on indices and arrays, for a discounted, communicating MDP with rewards of 0 or 1. A
 # "pair" (s, a) has the index s * A + a. P has a row for each pair, or the shape (S, A, S) in
-# sections 4, 5 and 7. Numbers in parentheses are the paper's equations.
+# sections 4, 5 and 7. A "law" is a probability distribution. Numbers in parentheses are the
+# paper's equations.
 #
 # One trajectory is played in blocks. After each block the learner
 #   - solves the empirical MDP, and works out how hard each pair is to judge (sections 2 and 4);
@@ -466,10 +470,10 @@ class _Problem(NamedTuple):
     epsilon: float
     objective: str  # "all" or "start"
     start: _Array | None  # (S,): probabilities, or a mask of which the worst counts
-    generative: bool  # whether any pair can be sampled at will
+    generative: bool  # whether any pair can be sampled directly
     exhaustive: bool  # whether every state is known to occur, and so is claimed even if unseen
     states_listed: bool  # if not, the unseen states stand for any number of others
-    actions_listed: bool  # if not, they were read off the data
+    actions_listed: bool  # if not, they were taken from the data
 
     @property
     def no_choice(self) -> bool:
@@ -483,7 +487,7 @@ class _Problem(NamedTuple):
 
     @property
     def learns_start(self) -> bool:
-        """Whether the law of the start is one more unknown."""
+        """Whether the distribution of the start is one more unknown."""
         return self.objective == "start" and self.start is None
 
 
@@ -643,7 +647,7 @@ def _policy_demand(terms: _Hardness) -> _Array:
 
 
 def _generative_weights(terms: _Hardness) -> _Array:
-    """Return the weights that minimise U when any pair can be sampled at will."""
+    """Return the weights that minimise U when any pair can be sampled directly."""
     G = _policy_demand(terms)
     weights = _ratio(terms.H, terms.H.sum() ** 0.5) + G / G.sum() ** 0.5
     return weights / weights.sum()
@@ -741,7 +745,7 @@ class _FlowProgram:
         self.demand = demand
         need = -demand.dot(self.flow)
         chunk = 1 if careful else 1 + 10**8 // (self.flow.size + 1000)  # short enough for Ctrl-C
-        for _ in range(1 + 20 * len(need) // chunk):  # far beyond need, unless rounding cycles
+        for _ in range(1 + 20 * len(need) // chunk):  # ample, unless rounding causes a cycle
             if _pivot(self.flow, self.inverse, self.basis, self.costs, need, chunk):
                 break
             if careful:
@@ -848,9 +852,9 @@ def _pivot(
 # ======================================================================================
 # 6. Thresholds
 # ======================================================================================
-# Sum N KL(empirical law, true law) over the pairs, where N is a pair's visits. With probability
-# 1 - e^-level, that sum stays below beta_r for the rewards at all times; and likewise below beta_p
-# for the next states.
+# Sum N KL(observed, true distribution) over the pairs, for N visits to a pair. With probability
+# at least 1 - e^-level, that sum stays below beta_r for the rewards at all times. The same holds
+# with beta_p for the next states.
 
 
 @_helper
@@ -898,8 +902,8 @@ def _transition_threshold(visits: _Array, level: float) -> float:
 # 7. The stopping rule
 # ======================================================================================
 # For any MDP with another optimal policy, that KL sum is at least 1 / U(N). For the true MDP it
-# stays below beta_r + beta_p, but for a chance delta. So once 1 / U(N) passes the thresholds, the
-# empirical optimal policy is the true one (13).
+# stays below beta_r + beta_p, with probability at least 1 - delta. So once 1 / U(N) passes the
+# thresholds, the empirical optimal policy is the true one (13).
 
 
 class _Certificate:
@@ -958,7 +962,7 @@ def _paper_weights(test: _PaperTest, last: _Array, length: int) -> _Array:
 def _paper_length(certificate: _Certificate, t: int, settled: int) -> float:
     """Go a small part of the way that seems to be left, and 1% near the stop."""
     left = certificate.threshold / max(certificate.statistic, 1e-9) - 1
-    # Updates of a large model are dear, and the statistic grows steadily there.
+    # Updates of a large model are slow, and the statistic grows steadily there.
     pace = 0.25 if certificate.visits.size * len(certificate.visits) > 10**5 else 0.02
     return t * min(max(pace * left, 0.01), 0.5)
 
@@ -1026,7 +1030,7 @@ def _with_check(history: list[_Check], t: int, certificate: _Certificate) -> lis
 
 
 class _Learner:
-    """MDP-NaS. Its records are replaced whole, so that Ctrl-C cannot split a change."""
+    """MDP-NaS. Each record is replaced in one step, so that Ctrl-C cannot split a change."""
 
     def __init__(
         self,
@@ -1039,10 +1043,10 @@ class _Learner:
     ) -> None:
         self.problem, self.rule, self.rng = problem, rule, rng
         # "D" (direct, the default) plays the latest oracle policy, and "C" (Cesaro) its mean over
-        # time. "generative" is D where any pair can be sampled at will.
+        # time. "generative" is D where any pair can be sampled directly.
         self.navigation = navigation
         # The chance of a random action is t^-exploration. If any state can be reached in m moves,
-        # an exponent of 1 / (m + 1) makes sure that every pair is visited for ever.
+        # an exponent of 1 / (m + 1) makes sure that every pair is visited forever.
         self.exploration = exploration
         self.update_every = update_every
         S, A = problem.available.shape
@@ -1185,7 +1189,8 @@ def _walk(
 # Part II. Beyond it
 # ######################################################################################
 # Still on indices and arrays, and in the learner's units. Policies and values have a leading axis
-# of steps, of length 1 if there is no horizon.
+# of steps, of length 1 if there is no horizon. A "rival" is an action that the policy does not
+# take. A "ball" is a KL confidence set for the law of one pair's outcomes.
 
 
 # ======================================================================================
@@ -1252,7 +1257,7 @@ def _policy_values(
 
 
 def _end_components(P: _Matrix, allowed: _Array) -> _Array:
-    """Find those of the `allowed` pairs, which never end, that can be repeated for ever."""
+    """Find those of the `allowed` pairs, which never end, that can be repeated forever."""
     pair, target = P.nonzero()
     state = pair // allowed.shape[1]
     kept = allowed.flatten()
@@ -1266,7 +1271,7 @@ def _end_components(P: _Matrix, allowed: _Array) -> _Array:
 
 
 def _idle_pairs(dynamics: _Dynamics) -> _Array:
-    """Find the pairs by which a policy can go on for ever at no cost."""
+    """Find the pairs by which a policy can go on forever at no cost."""
     P, R, ending = dynamics
     return _end_components(P, (R == 0) & (ending.reshape(R.shape) == 0))
 
@@ -1287,7 +1292,7 @@ def _ending_policy(dynamics: _Dynamics, allowed: _Array, exits: _Array) -> _Arra
 def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
     """Run policy iteration at gamma = 1, among the policies that end or come to rest.
 
-    Resting for ever, where that is free, is worth `resting`. It has the action -1. Improving a
+    Resting forever, where that is free, is worth `resting`. It has the action -1. Improving a
     policy that ends gives one that ends, unless some cycle gains on average.
     """
     P, R, ending = dynamics
@@ -1306,7 +1311,7 @@ def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
         chain = _chain(P[pairs], 1.0 * ~rests[:, None])
         if np.isinf(distances := _moves_from(chain.T, rests | (ending[pairs] > 0))).any():
             raise _StateError(
-                f"a policy can gain for ever from {{}}, so at gamma = 1 its "
+                f"a policy can gain forever from {{}}, so at gamma = 1 its "
                 f"value is infinite. {_USE_HORIZON}",
                 distances.argmax(),
             )
@@ -1322,7 +1327,7 @@ def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
     cycling = _end_components(P, best & (ending.reshape(R.shape) == 0)) & (abs(R) > noise)
     if cycling.any():
         raise _StateError(
-            f"a policy can cycle for ever through {{}} on rewards that "
+            f"a policy can cycle forever through {{}} on rewards that "
             f"cancel, so at gamma = 1 its return has no limit. {_USE_HORIZON}",
             cycling.any(1).argmax(),
         )
@@ -1396,7 +1401,7 @@ def _occupancy(P: _Array, policy: _Array) -> _Array:
 
 
 def _checked_weights(P: _Array, terms: _Hardness) -> _OracleWeights:
-    """Run `_exact_weights`, and mend what rounding does where some state is very hard to reach."""
+    """Run `_exact_weights`, and repair rounding errors where some state is very hard to reach."""
     candidates = []
     floor = 0.0
     for careful in (False, True):
@@ -1569,7 +1574,7 @@ class _LowerBoundProgram:
     def solve(self) -> tuple[float, _Array, list[_Array]]:
         """Pivot to the optimum. Return its bound, its weights and the alternatives that bind."""
         divergences = np.array(self.divergences)
-        for _ in range(100 * self.n_pairs):  # far beyond need, and any basis proves a bound
+        for _ in range(100 * self.n_pairs):  # ample, and any basis proves a bound
             visits = self.visits()
             if visits.min() < 0:
                 self.enter(int(visits.argmin()))
@@ -2015,7 +2020,7 @@ def _return_outside(problem: "_Problem", moves: "_Samples") -> int | None:
             elif not (paths > best[states] + slack * (1 - gamma + 1e-6)).any():
                 break
             best[states] = np.maximum(best[states], paths)
-            if sweep % 50 == 49 and not horizon:  # rather than creep, follow the best moves
+            if sweep % 50 == 49 and not horizon:  # to converge faster, follow the best moves
                 taken = gains >= best[state]
                 best = _followed(state[taken], moves.target[taken], reward[taken], gamma, best)
     return None
@@ -2226,7 +2231,7 @@ def _mean_tangent(
     """[2] Average the run of up to five tangents that promises the smallest ball.
 
     Leave its weights, scaled to sum to 1, in the last row of `weights`, and return the radius
-    but for the divergence of those weights from p-hat.
+    without the divergence of those weights from p-hat.
     """
     shares, trial = weights[_N_PRIORS + 1], weights[_N_PRIORS]
     best = radius = math.inf
@@ -2771,7 +2776,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
         G=G,
         raises=raises,
         lowers=np.subtract(raises, influence, out=influence),
-        own_weights=np.maximum(own_weights, 1 - problem.gamma),  # as they are, but for rounding
+        own_weights=np.maximum(own_weights, 1 - problem.gamma),  # this only corrects rounding
         plus=np.maximum(centred, 0),
         minus=np.maximum(-centred, 0),
         spreads=np.sqrt(np.maximum(variances, 0)),
@@ -3006,7 +3011,7 @@ def _bernstein_bounds(
     sets: _ConfidenceSets,
     values: Interval,
 ) -> _BernsteinBounds | None:
-    """Run the steps in turn, starting from bounds on V*. Stand aside if they do not fit."""
+    """Run the steps in turn, starting from bounds on V*. Return None if they do not apply."""
     states = np.flatnonzero(empirical.seen | problem.exhaustive)
     size = len(states) * np.count_nonzero(problem.available[states])
     if not _bernstein_applies(problem) or not 0 < size <= _MAX_DENSE:
@@ -3017,7 +3022,7 @@ def _bernstein_bounds(
         return None  # they would take far longer than the samples did, and be too wide to help
     untried = problem.available & (empirical.visits == 0) & empirical.seen[:, None]
     if problem.exhaustive and problem.objective == "all" and untried.any():
-        return None  # they would be dear and wide, and steering tries those pairs first anyway
+        return None  # they would be slow and wide, and steering tries those pairs first anyway
     model = _solved_model(problem, empirical, states)
     last = _tightened(problem, model, levels, Interval(values.low[0], values.high[0]))
     onward = problem.gamma * _expect(model.P, last.values.low)
@@ -3055,7 +3060,7 @@ class _BernsteinTest(_Certificate):
         self.problem, self.samples = problem, samples
         self.empirical = empirical = _EmpiricalModel(problem, samples)
         self.visits = empirical.visits
-        # The loss and the stop speak of these states. With no choice, no state is in doubt.
+        # The loss and the stop cover these states. With no choice, no state is in doubt.
         self.claimed = empirical.seen | problem.exhaustive | problem.no_choice
         levels = _levels(problem, self.visits)
         self.sets = _confidence_sets(problem, samples, empirical, levels)
@@ -3091,7 +3096,7 @@ class _BernsteinTest(_Certificate):
         return policy
 
     def claim_for(self, policy: _Array, pessimistic: _RobustIteration) -> _Claim:
-        """Bound one policy's gaps and losses by the best of the bounds that speak of it."""
+        """Bound one policy's gaps and losses by the best of the bounds that cover it."""
         problem, q, bernstein = self.problem, self.q, self.bernstein
         own = _one_hot(policy, problem)
         floor, _ = pessimistic.bound(own)
@@ -3190,7 +3195,7 @@ def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: Interva
 # ======================================================================================
 # 16. Its steering
 # ======================================================================================
-# Nothing here bears on the guarantee, so its constants are free to be tuned. Each bound has a
+# Nothing here affects the guarantee, so its constants can be tuned freely. Each bound has a
 # target allocation, and the next block comes as near to that as one trajectory can.
 
 
@@ -3215,7 +3220,7 @@ def _target_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
     if objective == "start":
         # A proof for all states also proves the start. It matters as far as their bounds agree.
         agreement = _ratio(*np.minimum([bounds.claim.loss, bounds.worst_loss], 1e100))
-        share = min(max(agreement**2, 0.1), 0.85)
+        share = min(max(float(agreement) ** 2, 0.1), 0.85)
         allocation = _larger(allocation, _target_allocation(bounds, "all"), share)
     elif share := _bernstein_share(bounds):
         own = _bernstein_allocation(cast(_BernsteinBounds, bounds.bernstein), allocation.shape)
@@ -3364,7 +3369,7 @@ def _deficits(allocation: _Array, visits: _Array, budget: float) -> _Array:
 
 
 class _NavigationModel:
-    """The empirical model as a walker sees it: with restarts, and with hope.
+    """The empirical model as a walker sees it: with restarts, and with optimism.
 
     Its nodes are the states seen, then a restart, then a jump to any of those states. A fraction
     of a sample of each pair makes that jump, since it may yet lead anywhere.
@@ -3520,9 +3525,9 @@ _BERNSTEIN = _Rule(
 def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
     """Plan on the empirical model, as if each pair had one more sample of the worst outcome.
 
-    Short of a stop the best lower bound mostly follows the counts, and the plug-in policy chases
-    lucky pairs. This lies between. Each reward also loses a quarter of its standard error; any
-    policy can be bounded, so such constants are free.
+    Before a stop, the best lower bound mostly follows the counts, and the empirical optimum picks
+    lucky pairs. This policy is between the two. Each reward also loses a quarter of its standard
+    error. The bounds hold for any policy, so such constants can be tuned freely.
     """
     dynamics, n = empirical.dynamics, empirical.visits
     lowest = _value_range(problem).low.min()
@@ -3556,7 +3561,7 @@ def _is_logged(policy: _Array, visits: _Array) -> bool:
 
 
 class _PlugIn:
-    """Estimates a policy's value on the empirical model, less a baseline's if one is given.
+    """Estimates a policy's value on the empirical model, minus a baseline's if one is given.
 
     To first order, each sample moves that value by its advantage, times its pair's visits for each
     of its samples. The squared error is the sum of the squared moves (Mannor et al., 2007).
@@ -3642,7 +3647,7 @@ def _plausible_models(bounds: _BernsteinTest) -> Iterator[_Dynamics]:
     untried = bounds.visits.take(pairs) == 0
     returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, :1]
     extremes = np.where(untried, returns, np.array(problem.rewards)[:, None])
-    # With no discount and no horizon, one more move could close a cycle that pays for ever.
+    # With no discount and no horizon, one more move could close a cycle that pays forever.
     ends = untried | (problem.gamma == 1 and not problem.horizon)
     pair, counts = np.append(samples.pair, pairs), np.append(samples.count, np.ones(len(pairs)))
     errors = np.sqrt(samples.scatter) / samples.count  # of each mean of pooled rewards
@@ -3694,10 +3699,10 @@ def _likely_loss(bounds: _BernsteinTest, claim: _Claim, enough: float) -> float:
 
 
 def _neediest(bounds: _BernsteinTest) -> _Array:
-    """List the pairs that need more samples, the neediest first."""
+    """List the pairs that need more samples, in order of need."""
     visits, allocation = bounds.visits, _target_allocation(bounds, bounds.problem.objective)
     missing = _deficits(allocation, visits, max(visits.sum() / 4, 1)).ravel()
-    worth = _ratio(missing**2, missing + visits.ravel())  # more count for less among many
+    worth = _ratio(missing**2, missing + visits.ravel())  # a sample adds less to a large count
     return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
 
 
@@ -3706,7 +3711,7 @@ def _shortage(rule: "_Rule", certificate: _Certificate) -> float:
     samples, steps = certificate.samples, certificate.visits.sum()
     if certificate.stop or not steps:
         return 1.0 if certificate.stop else math.inf
-    if len(samples.pair) > 20_000:  # a proof is dear, so trust the statistic's trend
+    if len(samples.pair) > 20_000:  # a proof is slow, so trust the statistic's trend
         progress = certificate.statistic / certificate.threshold
         return progress ** (-1 / rule.growth) if progress > 1e-6 else math.inf
 
@@ -3818,7 +3823,7 @@ def _replay_bounds(
 ) -> Interval:
     """Bound the value of a policy fixed in advance, from a law or else from the log's own starts.
 
-    docs/replay.md has the proof. It has a chance delta of its own to err.
+    docs/replay.md has the proof. The interval has its own error probability delta.
     """
     rng = _generator_of(rows)
     state = rows.pair // problem.available.shape[1]
@@ -3870,7 +3875,7 @@ def _mean_return_bounds(
 # ======================================================================================
 # In an MDP, nothing known before a step predicts its outcome, given its pair. So cross each
 # pair's outcomes with each context, and test for independence (Anderson and Goodman, 1957).
-# The test is approximate. It is no part of the guarantee, and never decides a stop.
+# The test is approximate. It is not part of the guarantee, and never decides a stop.
 
 
 _ALARM = 1e-7  # the p-value
@@ -3882,7 +3887,7 @@ _SHIFTS = tuple(itertools.accumulate(_BITS, initial=0))
 
 
 class _Violation(NamedTuple):
-    """The plainest instance of a context that predicts outcomes."""
+    """The clearest example of a context that predicts outcomes."""
 
     context: str
     value: int  # of the context, coded as in `_encode`
@@ -4047,7 +4052,7 @@ def _p_value(statistics: _Array, freedoms: _Array, n_cells: _Array, exponents: _
 
 
 def _plainest(outcome: _Array, context: _Array) -> int:
-    """Find a transition in the cell of a pair's table that most exceeds its due."""
+    """Find a transition in the cell of a pair's table that most exceeds its expected count."""
     cells = context * 2**16 + outcome
     _, examples, hits = np.unique(cells, return_index=True, return_counts=True)
     by_context, by_outcome = (np.bincount(x)[x[examples]] for x in (context, outcome))
@@ -4122,7 +4127,7 @@ class _OnlineLearner(_Learner):
                     'state is not the last next_state, so objective="start" cannot tell where '
                     "episodes begin. Pass truncated=True at the end of each, or declare start="
                 )
-            first = False  # the start's law is learnt from marked resets alone
+            first = False  # the start is learned only from marked resets
         self.pending.append(row := (state, action, reward, target, first))
         self.recent.append(row)
         self.expected = _RESET if cut or target == _END else target
@@ -4659,9 +4664,11 @@ def _plural(count: Any, noun: str) -> str:
 class AssumptionWarning(UserWarning):
     """The data or the simulator may break an assumption of the guarantee.
 
+    If so, the claims of the result may be false. The message says what was found, and what to do.
+
     Examples
     --------
-    To make these warnings errors:
+    To turn these warnings into errors:
 
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", AssumptionWarning)
@@ -4830,7 +4837,7 @@ def _require(
 
 
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
-    """Read one number, of any type that converts to float but a truth value."""
+    """Read one number, of any type that converts to float, except bool."""
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 and not _is_missing(value):
         value = value.item()
     if hasattr(value, "__float__") and not isinstance(value, bool | np.ndarray):
@@ -4950,7 +4957,7 @@ class _Settings:
         elif self._built and (held or argument) and not name.startswith("_"):
             raise AttributeError(
                 f"{name} cannot be changed, so make a new {kind.__name__}. "
-                f"These can be: {', '.join(self._ADJUSTABLE)}"
+                f"You can change: {', '.join(self._ADJUSTABLE)}"
             )
         super().__setattr__(name, value)
 
@@ -4974,7 +4981,7 @@ def _sum_to_one(totals: _Array) -> _Array:
 
 
 def _distributions(name: str, values: _Array, skip: Any = False) -> _Array:
-    """Check the rows of `values`, but for those in `skip`, and remove their rounding error."""
+    """Check the rows of `values`, except those in `skip`, and remove their rounding error."""
     values = _probabilities(name, values.copy())
     totals = values.sum(-1)
     _require(f"the sum of {name}", totals, skip | _sum_to_one(totals), "must be 1")
@@ -5024,7 +5031,7 @@ _RULES = {"paper": _PAPER, "bernstein": _BERNSTEIN}
 _NAVIGATIONS = "D", "C", "uniform", "generative"
 _ENGINES = "auto", "step", "leap"
 _NEEDS_A_MODEL = (
-    'navigation="generative" needs an MDP or a simulator, to sample any pair at will. Otherwise '
+    'navigation="generative" needs an MDP or a simulator, to sample any pair directly. Otherwise '
     'set the agent\'s navigation to "D"'
 )
 
@@ -5144,8 +5151,8 @@ def _warn_of_twins(kind: str, names: Iterable[Any], known: dict[Any, Any]) -> No
     twins = [(twin, x) for x in names if (twin := known.setdefault(_folded(x), x)) != x]
     for first, second in twins[:1]:
         _warn(
-            f"the {kind}s {first!a} and {second!a} look alike, but are taken to differ. "
-            "If they are the same, spell them alike"
+            f"the {kind}s {first!a} and {second!a} look alike, but count as different. "
+            "If they are the same, give them the same spelling"
         )
 
 
@@ -5846,7 +5853,7 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int, available: _Array) 
     if shape not in ((S, A), (n_steps, S, A)):
         raise ValueError(
             f"policy must be a dict, or hold actions in the shape {(S,)} or probabilities in the "
-            f"shape {(S, A)}, with a leading axis of steps if it depends on them; got {shape}"
+            f"shape {(S, A)}, with a first axis for the step if it depends on that; got {shape}"
         )
     return np.broadcast_to(_distributions("policy", _floats("policy", policy)), (n_steps, S, A))
 
@@ -5907,28 +5914,31 @@ class MDP(_Settings):
     R : array_like, shape (S, A) or (S, A, S)
         Mean rewards, which may depend on the next state. ``-inf`` marks an unavailable action.
     gamma : float
-        The discount, in [0, 1]. At 1, returns must be finite, as a `horizon` makes them.
+        The discount factor, in [0, 1]. At 1, returns must be finite. A `horizon` ensures that.
     bernoulli : bool
-        If true, as in the paper, a reward is one end of `reward_range` or the other, with
-        mean `R`. If false, it is `R` exactly.
+        If true, as in the paper, each reward is the low or the high end of `reward_range`, with
+        mean `R`. If false, each reward is exactly `R`. If you leave it out, it is true, unless `R`
+        has a value outside [0, 1] and there is no `reward_range`.
     reward_range : (float, float), optional
-        What a learner is told of the rewards. The default is (0, 1) for Bernoulli rewards,
-        and the range of `R` for exact ones.
+        The range of the rewards that a learner is told. The default is (0, 1) for Bernoulli
+        rewards, and the range of `R` for exact rewards.
     terminated : array_like of shape (S,) or (S, A, S), or states, optional
-        Whether (or how probably) entering a state, or making a transition, ends the episode; or
-        the names of the states that do. That ends the return, and the walk restarts.
+        For each state or each transition, a flag or a probability that says whether it ends the
+        episode. Or the names of the states that end it. Nothing is earned after the end, and the
+        next episode starts.
     terminal_rewards : {"ignored", "paid"}, optional
         What the reward of a terminal state itself means. "ignored": it is never paid, and the
         state is worth 0. "paid": as in textbooks, it is paid once, a step after the state is
         entered. The default ignores it, with a warning if it is not zero.
     start : state, dict or array_like of shape (S,), optional
         The first state, or its distribution. A run leaves out the states that cannot be reached
-        from it. If it is omitted, a run covers every state that is not terminal.
+        from the start. Without a start, a run covers every state that is not terminal.
     horizon : int, optional
-        The most steps in an episode. Policies and values then have a leading axis of steps.
-    available : array_like of bool of shape (S, A), list or dict, optional
-        The actions that are allowed, as a mask or as each state's list. Full rows of zeros and
-        ones are a mask.
+        The largest number of steps in an episode. Policies and values then have a first axis for
+        the step.
+    available : array_like of bool of shape (S, A), list, dict or callable, optional
+        The legal actions: a mask, a list of actions for each state, or a function from a state to
+        its list. Full rows of zeros and ones are read as a mask.
     states, actions : sequence, optional
         Names, in the order of the axes. A Series or DataFrame whose labels are these names is
         read by its labels.
@@ -5936,8 +5946,8 @@ class MDP(_Settings):
     Attributes
     ----------
     P, gamma, bernoulli, reward_range, terminated, start, horizon
-        Checked copies of the arguments, read-only but for `gamma`. `P` and `terminated` are built
-        on request.
+        Checked copies of the arguments. Only `gamma` can be changed. `P` and `terminated` are
+        built when you first read them.
     R : ndarray, shape (S, A)
         The mean reward of each pair.
     available : ndarray of bool, shape (S, A)
@@ -6087,7 +6097,7 @@ class MDP(_Settings):
 
     @cached_property
     def terminated(self) -> _Array | None:
-        """How probably each transition ends the episode, shaped (S, A, S); None if none can."""
+        """The probability that each transition ends the episode, shaped (S, A, S), or None."""
         if not self.episodic:
             return None
         if self._ending is not None:
@@ -6121,8 +6131,8 @@ class MDP(_Settings):
     ) -> "MDP":
         """Read a table with a row for each outcome.
 
-        Rows that repeat add up, an action with no rows is unavailable, and a state with no rows
-        is terminal. States and actions may have any names, and are put in sorted order.
+        The probabilities of repeated rows are added. An action with no rows is unavailable, and a
+        state with no rows is terminal. States and actions may have any names. They are sorted.
 
         Parameters
         ----------
@@ -6163,8 +6173,9 @@ class MDP(_Settings):
             the environment has its own `step`, a warning says that only the table is read.
         gamma : float
         **options
-            As for `MDP`. The default start is the environment's ``initial_state_distrib``. If
-            it has none, or has its own `reset`, it is any state in which the action matters.
+            As for `MDP`. The default start is the environment's ``initial_state_distrib``. If the
+            environment has none, or has its own `reset`, an episode may start in any state in
+            which the action matters.
 
         Returns
         -------
@@ -6753,7 +6764,7 @@ def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The solution of an MDP. With a horizon, each array has a leading axis of steps.
+    """The solution of an MDP. With a horizon, each array has a first axis for the step.
 
     Attributes
     ----------
@@ -6796,7 +6807,7 @@ class Plan:
         return _plain(_at_step(self.policy, self._mdp.horizon, step)[index])
 
     def table(self, step: int = 0) -> dict[str, _Array]:
-        """Tabulate the plan, a row a state, ready for ``pandas.DataFrame``.
+        """Make a table with a row for each state, ready for ``pandas.DataFrame``.
 
         Parameters
         ----------
@@ -6831,8 +6842,8 @@ def _solved(mdp: MDP) -> _Solution:
 def policy_iteration(mdp: MDP) -> Plan:
     """Solve V(s) = max_a R[s, a] + gamma P[s, a] . V exactly, up to rounding.
 
-    With a horizon this is backward induction. With gamma = 1 and none, the policy ends its
-    episodes wherever an optimal policy can, and a model with an infinite value is refused.
+    With a horizon, this is backward induction. With gamma = 1 and no horizon, a model with an
+    infinite value is refused, and the policy ends its episodes if any optimal policy does.
 
     Parameters
     ----------
@@ -6864,8 +6875,8 @@ def _warn_if_endless(mdp: MDP, policy: _Array) -> None:
     if endless.any():
         _warn(
             "the best policy never ends its episode from "
-            f"{mdp._labels.states.show(endless.argmax())}, since going on for ever is free and "
-            "ending costs. If it must end, give each step a small cost"
+            f"{mdp._labels.states.show(endless.argmax())}, because continuing is free and "
+            "ending has a cost. If episodes must end, give each step a small cost"
         )
 
 
@@ -6878,7 +6889,7 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
     policy : array_like, dict or callable
         Actions of shape (S,), probabilities of shape (S, A), one action for all states, or a dict
         or function from a state to an action or to a dict of probabilities. A Series or DataFrame
-        is read by its labels. With a horizon, an array may have a leading axis of steps.
+        is read by its labels. With a horizon, an array may have a first axis for the step.
 
     Returns
     -------
@@ -7032,12 +7043,12 @@ def _hardness_of(mdp: MDP) -> _Hardness:
 
 
 def communication_parameter(mdp: MDP) -> int:
-    """Compute the paper's m: the most moves that the shortest path between two states takes.
+    """Compute the paper's m: the length of the longest shortest path between two states.
 
     Parameters
     ----------
     mdp : MDP
-        It must be communicating. As printed, the path from a state back to itself counts too.
+        It must be communicating. As in the paper, the path from a state back to itself counts.
 
     Returns
     -------
@@ -7180,14 +7191,14 @@ class LowerBound:
 def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     """Bound T_o from below, with explicit alternatives.
 
-    Visits n must be navigable, and have sum(n * KL(mdp, alternative)) >= 1 for every alternative.
+    Visits n must be navigable, and have sum(n * KL(mdp, alternative)) >= 1 forevery alternative.
     For finitely many that is a linear program. Its solution guides a local search for harder
     alternatives, and the two take turns. A search that misses some only weakens the bound.
 
     Parameters
     ----------
     mdp : MDP
-        With at most 20 states. Five take seconds, and twenty can take an hour.
+        With at most 20 states. Five states take seconds, and twenty can take an hour.
     seed : int, optional
         For the starting points of the search.
 
@@ -7198,7 +7209,7 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     Raises
     ------
     ValueError
-        If a gap is so small, about 1e-12 of the values, that rounding would decide the answer.
+        If a gap is too small for floating point, which is below about 1e-12 of the values.
     """
     unit = _paper_model(mdp)
     rng = _generator(seed)
@@ -7234,7 +7245,7 @@ def phi(x: float) -> float:
 def reward_threshold(visits: "ArrayLike", delta: float) -> float:
     """Compute beta_r = S A phi(log(1 / delta) / (S A)) + 3 sum(log(1 + log(visits))).
 
-    With probability 1 - delta, `reward_kl` against the true MDP never exceeds it.
+    With probability at least 1 - delta, `reward_kl` for the true MDP never exceeds this threshold.
 
     Parameters
     ----------
@@ -7252,7 +7263,8 @@ def reward_threshold(visits: "ArrayLike", delta: float) -> float:
 def transition_threshold(visits: "ArrayLike", delta: float) -> float:
     """Compute beta_p = log(1 / delta) + (S - 1) sum(log(e (1 + visits / (S - 1)))).
 
-    With probability 1 - delta, `transition_kl` against the true MDP never exceeds it.
+    With probability at least 1 - delta, `transition_kl` for the true MDP never exceeds this
+    threshold.
 
     Parameters
     ----------
@@ -7267,7 +7279,7 @@ def transition_threshold(visits: "ArrayLike", delta: float) -> float:
 
 
 def reward_kl(visits: "ArrayLike", means: "ArrayLike", R: "ArrayLike") -> float:
-    """Weigh observed rewards against a candidate: sum(visits * kl(means, R)), for Bernoulli laws.
+    """Compare observed Bernoulli rewards with a candidate model: sum(visits * kl(means, R)).
 
     Parameters
     ----------
@@ -7291,7 +7303,7 @@ def reward_kl(visits: "ArrayLike", means: "ArrayLike", R: "ArrayLike") -> float:
 
 
 def transition_kl(counts: "ArrayLike", P: "ArrayLike") -> float:
-    """Weigh observed transitions against a candidate: sum(visits * KL(counts / visits, P)).
+    """Compare observed transitions with a candidate model: sum(visits * KL(counts / visits, P)).
 
     Parameters
     ----------
@@ -7319,7 +7331,7 @@ def transition_kl(counts: "ArrayLike", P: "ArrayLike") -> float:
 
 
 class Estimate(NamedTuple):
-    """An estimate and its standard error. It is no bound, and nothing about it is proven.
+    """An estimate and its standard error. It is not a bound, and it is not proven.
 
     Attributes
     ----------
@@ -7393,9 +7405,9 @@ class _OutcomeCheck(NamedTuple):
     def rewards(
         self, argument: str, rewards: _Array, skip: Any = False, place: Any = None
     ) -> _Array:
-        """Check rewards, but for those in `skip`, and clip those that rounding put out of range."""
+        """Check the rewards that are not in `skip`. Clip those that rounding put out of range."""
         low, high = self.reward_range
-        need = f"{_range_need(self.reward_range)}. Set that to bounds which hold for every reward"
+        need = f"{_range_need(self.reward_range)}. Set that to bounds which hold forevery reward"
         if not low <= rewards.min(initial=low) <= rewards.max(initial=high) <= high:
             _require(
                 argument, rewards, skip | ~np.isnan(rewards), "no reward may be missing", place
@@ -7536,7 +7548,7 @@ class _Codebook:
             advice = ". If the states are continuous, put them in bins"
         for near in states if isinstance(name, float) else ():
             if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
-                advice = f". That differs from the state {near} by rounding: round both"
+                advice = f". It differs from the state {near} only by rounding, so round both"
         raise ValueError(
             f"{argument} must be among the declared states, got {_brief(state)}{advice}"
         )
@@ -7596,7 +7608,7 @@ class _Recorder:
     def record(
         self, row: int, action: Any, reward: Any, next_state: Any, terminated: Any, truncated: Any
     ) -> None:
-        """Give the learner a transition from the state of `row`, or refuse it whole."""
+        """Give the learner a transition from the state of `row`, or refuse all of it."""
         check = self.check
         column, reward = self.codebook.column(row, action), self.units.scaled(check.reward(reward))
         ended = terminated is not False and check.flag("terminated", terminated)
@@ -7767,7 +7779,7 @@ def _call_compiled(
 ) -> None:
     """Loop over a compiled function, until an outcome does not fit the columns.
 
-    `done` gets the number of calls, and of the values that each gave. This is no `_kernel`,
+    `done` gets the number of calls, and of the values that each gave. It is not a `_kernel`,
     because the user's function would inherit that error model, in which x % 0 raises nothing.
     """
     (pairs, counts), (next_states, rewards, flags), i = runs, columns, 0
@@ -7787,7 +7799,7 @@ def _as_arguments(names: list[Any]) -> _Array:
     with contextlib.suppress(ValueError):
         array = np.array(names)
         fits = array.dtype.kind in "biuf" or (array.ndim == 1 and array.dtype.kind == "U")
-        if fits and _plain(array) == _plain(names):  # NumPy may round a name, or respell it
+        if fits and _plain(array) == _plain(names):  # NumPy may round a name, or change its text
             return array
     return _objects(names)
 
@@ -7796,8 +7808,8 @@ def _require_array_like(names: list[Any], array: _Array, types: set[tuple[type, 
     """Refuse names that would silently mean something else in NumPy's arithmetic."""
     if bool in itertools.chain(*types) and array.dtype.kind in "iuf":
         raise ValueError(
-            "an array has one type, so True would arrive as 1, which ~ does not negate. "
-            "With vectorized=True, declare flags beside numbers as 0 and 1"
+            "an array has one type, so True would become 1, which ~ does not negate. With "
+            "vectorized=True, write the flags in a tuple of numbers as 0 and 1"
         )
     for name in names:
         if isinstance(name, str) and str(name) != name:
@@ -8096,7 +8108,7 @@ class _Caller:
 
 
 class _Watched(np.random.Generator):
-    """A generator that counts its draws by their size, but for those that look like seeds."""
+    """A generator that counts its draws by their size, except those that look like seeds."""
 
     def __init__(self, bits: np.random.BitGenerator) -> None:
         super().__init__(bits)
@@ -8133,7 +8145,7 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array) -> bool:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _, error = caller.call(pair, np.zeros(1, int), watched)
-    if isinstance(error, KeyboardInterrupt):  # any other is the function's right
+    if isinstance(error, KeyboardInterrupt):  # a function may refuse empty arrays
         raise error
     return global_states() != before or (compiled and any(watched.sizes.elements()))
 
@@ -8225,7 +8237,7 @@ def _require_seeded(caller: _Caller, executor: Executor, *task: Any) -> None:
 
 
 class _FunctionSource:
-    """Samples any pair at will from a function, a block at a time.
+    """Samples any pair directly from a function, a block at a time.
 
     The batches and their seeds do not depend on what executes them, and are taken in order.
     `doubt` is called with a message if the function seems to keep state.
@@ -8266,7 +8278,7 @@ class _FunctionSource:
         )
         if executor is None:
             batches: Iterable[_Batch] = itertools.starmap(batch, list(tasks))
-        else:  # the first to finish are no fair sample, so wait for the whole block
+        else:  # the first to finish are a biased sample, so wait for the whole block
             batches = list(executor.map(batch, *zip(*tasks, strict=True)))
         for finished in batches:
             self.take(finished)
@@ -8326,17 +8338,17 @@ class _FunctionSource:
 # ======================================================================================
 # 31. Diagnoses
 # ======================================================================================
-# What the data say against the assumptions, and guesses at what holds a stop back.
+# What the data say against the assumptions, and guesses at what prevents a stop.
 
 
 _CAVEAT = "the data contradict the assumptions, so the claims may be false"
 _MORE_STATE = (
-    "If the rows are in order of time, the state leaves out something that matters: add it, or {}, "
-    "to the state"
+    "If the rows are in order of time, the state leaves out something that matters. Add that "
+    "information, or {}, to the state"
 )
 _REMEDIES = {
-    "period": "The system drifts, so use one period's rows; or else the rows are sorted by their "
-    "outcome, as when episodes are written as they end, which does the usual bounds no harm",
+    "period": "If the system changes over time, use the rows of one period. If the rows are only "
+    "sorted by their outcome, the usual bounds still hold",
     "state": _MORE_STATE.format("the previous state"),
     "action": _MORE_STATE.format("the previous action"),
     "reward": _MORE_STATE.format("the previous reward"),
@@ -8383,11 +8395,11 @@ def _sentence(violation: _Violation, rows: _Rows, agent: "Agent", myopic: bool) 
         effects.append(f"pays about {low}" if low == high else f"pays {low} to {high}")
     return (
         f"{when}, {codebook.show_pair(pair)} {' and '.join(effects)} {100 * chance:.3g}% of "
-        f"the time, against {100 * otherwise:.3g}% otherwise. {_REMEDIES[context]}"
+        f"the time, but {100 * otherwise:.3g}% otherwise. {_REMEDIES[context]}"
     )
 
 
-_BOTTOMLESS = "a state never seen may cost without limit, so no value has a lower bound"
+_BOTTOMLESS = "an unseen state may have unlimited costs, so no value has a lower bound"
 
 
 def _never_stops(problem: _Problem) -> str:
@@ -8398,7 +8410,7 @@ def _never_stops(problem: _Problem) -> str:
     if exact_at_start and reaches_unseen and unseen_choices:
         return (
             'with objective="start" and states that are not listed, a loss of 0 can never be '
-            "proven, as some state may be yet to come. Use epsilon > 0, or list the states"
+            "proven, because a new state may still appear. Use epsilon > 0, or list the states"
         )
     return ""
 
@@ -8408,7 +8420,7 @@ def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
     seen = bounds.empirical.seen
     untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
     if untried.any():
-        advice = '. If they cannot be, declare available=, or available="seen" for a log'
+        advice = '. If they are illegal, pass available=, or available="seen" for a log'
         yield (
             f"{_plural(untried.sum(), 'pair')} never tried, such as "
             f"{codebook.show_pair(untried.argmax())}"
@@ -8421,7 +8433,7 @@ def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
     elif never.any() and problem.states_listed:
         yield (
             f"{states} never occurred, such as {codebook.show(never.argmax())}. If "
-            "they cannot, or only end an episode, list the others in states=, or in "
+            "they cannot occur, or only end an episode, list the others in states=, or in "
             "declared_states= for a log"
         )
 
@@ -8433,7 +8445,7 @@ def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterato
     if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
         argument = "n_actions" if problem.available.all() else "n_actions and available"
         yield (
-            "the actions were read off the log, so a stop can take a hundred times the samples. "
+            "the actions were taken from the log, so a proof can need a hundred times more rows. "
             f"If they are known, declare them in {argument}"
         )
 
@@ -8446,8 +8458,8 @@ def _endless_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
         return
     if (idle := _idle_pairs(empirical.dynamics) & (empirical.visits >= 10)).any():
         yield (
-            f"it seems free to idle for ever, by {codebook.show_pair(idle.argmax())}, and at "
-            f"gamma = 1 no data can bound what that is worth. {_USE_HORIZON}"
+            f"{codebook.show_pair(idle.argmax())} seems to idle forever at no cost. At "
+            f"gamma = 1 no data can bound its value. {_USE_HORIZON}"
         )
 
 
@@ -8527,7 +8539,8 @@ def _headline(result: "Result", log: bool) -> str:
         "Ended" if result._ended_on_estimate else "Stopped" if result.stopped else "Not stopped"
     )
     proof = ", with a proof" * result.stopped
-    return f"{verdict} after {_plural(result.steps, 'step')}{proof}: {result.reason}."
+    caveat = " But see the warning." * bool(result.note)
+    return f"{verdict} after {_plural(result.steps, 'step')}{proof}: {result.reason}.{caveat}"
 
 
 def _summary(result: "Result") -> tuple[str, list[tuple[str, Any]]]:
@@ -8635,15 +8648,15 @@ def _next_step(result: "Result", log: bool) -> str:
     if result.obstacles and not result._ended_on_estimate:
         return result.obstacles[0]
     needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
-    more = "go on to a proof with resume(result.agent, ...)"
+    more = "continue to a proof with resume(result.agent, ...)"
     if log:
         more = f"collect more rows, most of all for the (state, action) pairs {needy}"
     if not result.steps or not _is_quick(result, 1.5e4):
         return more
     if result.steps_needed == math.inf:
-        return f"{more}. More samples in today's proportions would probably not be enough"
+        return f"{more}. More samples in the same proportions would probably not be enough"
     total = float(f"{result.steps_needed:.2g}")
-    return f"{more}. A proof needs about {total:,.0f} samples in all (estimated)"
+    return f"{more}. A proof needs about {total:,.0f} samples in total (estimated)"
 
 
 def _busiest(result: "Result", n: int | None) -> _Array:
@@ -8661,7 +8674,7 @@ def _start_of(result: "Result", purpose: str) -> tuple[float, _Array]:
         return starts.sum(), _normalised(starts)
     if start is None or (start.dtype == bool and start.sum() > 1):
         raise ValueError(
-            f"{purpose} needs a start, which a set of states is not: pass start= as one state "
+            f"{purpose} needs a start that is not a set of states. Pass start= as one state "
             "or as probabilities, or a log whose episodes are marked and in order"
         )
     return math.inf, 1.0 * start
@@ -8713,14 +8726,14 @@ def _plot_intervals(result: "Result", axes: Any) -> None:
 
 
 class History(NamedTuple):
-    """The checks of the stopping rule, thinned to be at least 1% apart, and then the last one.
+    """The checks of the stopping rule. Those kept are at least 1% apart, and include the last one.
 
     Attributes
     ----------
     t, statistic, threshold : ndarray, shape (n,)
-        The rule stops once the statistic passes the threshold. The paper's are t / U and
-        beta_r + beta_p. The Bernstein rule's threshold is 1, and its statistic is the least
-        ratio of a gap to its uncertainty, or ``epsilon / loss_bound`` if epsilon is positive.
+        The rule stops when the statistic passes the threshold. Under the paper's rule they are
+        t / U and beta_r + beta_p. Under the Bernstein rule the threshold is 1. The statistic is then
+        the smallest ratio of a gap to its uncertainty, or ``epsilon / loss_bound`` if epsilon > 0.
     frequencies : ndarray, shape (n, S, A)
         The visits divided by t.
     """
@@ -8765,53 +8778,60 @@ def _counts(result: "Result") -> _Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """What the samples prove, all at once, with probability at least 1 - delta.
+    """What the samples prove. Its proven claims hold together with probability at least 1 - delta.
 
-    The paper's rule proves only its stop. Under it the intervals, and short of a stop all other
-    claims, come from the Bernstein rule, which has a chance delta of its own to err.
+    The paper's rule proves only that the policy is optimal when it stops. Under that rule, every
+    other claim comes from the Bernstein rule, which has its own error probability delta.
 
-    Arrays are indexed by position in `states` and `actions`. States and actions that appear as
-    values are the user's own. With a horizon, the policy and the bounds on values have a leading
-    axis of steps, and the claims hold at every step.
+    Arrays follow the order of `states` and `actions`. Where an array holds states or actions, they
+    are your own names. With a horizon, the policy and the bounds on values have a first axis for
+    the step, and the claims hold at every step.
 
     Attributes
     ----------
     policy : ndarray, shape (S,)
-        The recommended action in each state; a placeholder where nothing was observed. Short of a
-        stop it is a cautious choice: the best once rewards are lowered where samples are few.
-        `loss_bound` holds for it, though another policy may have a smaller bound.
+        The recommended action in each state, or a placeholder where nothing was observed. If the
+        run has not stopped, the choice is cautious: it is the best policy after the rewards of
+        pairs with few samples are lowered. `loss_bound` holds for this policy, though another
+        policy may have a smaller bound.
     steps : int
+        The number of samples.
     stopped : bool
-        Whether the policy is proven optimal, or within epsilon if that is positive. If states are
-        `unseen` and epsilon is 0: whether each seen state's action maximises Q*, which leaves a
-        loss of up to `loss_bound` from what the policy does in the others.
+        Whether the policy is proven to be optimal, or within epsilon of optimal. It is False after
+        ``stop="likely"`` ends a run. If epsilon is 0 and some states are `unseen`, it means that
+        the action in each seen state is optimal. The policy may then still lose up to `loss_bound`
+        by what it does in the unseen states.
     reason : str
-        Why, or why not, and what is claimed.
+        What is claimed, or why the run ended without a proof.
     loss_bound : float
-        A bound on V* - V(policy), in the rewards' units: at the start if that is the objective,
-        and else in every state but the `unseen` and the `left_out`.
+        A proven bound on V* - V(policy), in the units of the rewards. It holds at the start if that
+        is the objective. Otherwise it holds in every state except the `unseen` and the `left_out`.
+    likely_loss : float
+        An estimate of the same loss. It is not proven.
     undecided : ndarray
-        The states whose action is not proven optimal.
+        The states whose action is not proven to be optimal.
     unseen : ndarray
-        The states of which no loss is claimed, because they never occurred.
+        The states that never occurred. The loss bound does not cover them.
     left_out : ndarray
-        The states of which nothing is claimed, because they cannot occur: they are terminal, out
-        of reach of the given start, or not among those declared.
+        The states that cannot occur, so nothing is claimed about them. They are terminal, cannot be
+        reached from the given start, or were not declared.
     needs_data : ndarray, shape (n, 2)
-        (state, action) pairs that need more samples, the neediest first. Empty if stopped.
+        The (state, action) pairs that need more samples, the most needed first. Empty if stopped.
     visits : ndarray of int, shape (S, A)
+        The number of samples of each pair.
     counts : ndarray of int, shape (S, A, S)
-        The observed transitions, but for those that ended an episode. It is built on request.
+        The observed transitions, except those that ended an episode. It is built when first read.
     history : History
     states, actions : ndarray
         The name of each index.
     agent : Agent
-        The learner, which can be saved, or passed to `resume`.
+        The learner. You can save it, or pass it to `resume`.
     violations : list of str
-        How the data contradict the assumptions, each with a remedy. If there are any, every claim
-        here may be false. The test is approximate, and passing it proves nothing.
+        How the data contradict the assumptions, and what to do. If the list is not empty, every
+        claim here may be false. The test is approximate, so an empty list proves nothing.
     note : str
-        Which rows of a log were not used, and why; or that a simulator showed no randomness.
+        For a log: which rows were not used, and why. For a simulator: a warning, if it seems to
+        keep state between calls, or showed no randomness.
     """
 
     policy: _Array
@@ -8852,11 +8872,11 @@ class Result:
 
     @cached_property
     def model(self) -> MDP:
-        """The empirical MDP.
+        """The empirical MDP, which has the observed frequencies and mean rewards.
 
-        An untried pair pays the lowest reward. It leads anywhere or, in a model too large for
-        that, stays put. The end of an episode is a self-loop that terminates. The start is the one
-        declared or learnt.
+        An untried pair pays the lowest reward, and leads to every state with equal probability. In a
+        very large model it stays in its state instead. The end of an episode is a self-loop that
+        terminates. The start is the one that was declared or learned.
         """
         return _empirical_mdp(self)
 
@@ -8883,8 +8903,8 @@ class Result:
     def likely_loss(self) -> float:
         """An estimate of the policy's loss. It is not proven, and it is never above `loss_bound`.
 
-        The policy loses at most this much in 90% of the models that are drawn to fit the samples.
-        The estimate cannot know of a rare move to a bad state that no sample has shown.
+        Forty models are drawn at random to fit the samples. In 90% of them, the policy loses at most
+        this much. The estimate cannot know about a rare move to a bad state if no sample showed it.
         """
         return self._likely(math.inf)
 
@@ -8894,16 +8914,17 @@ class Result:
 
     @cached_property
     def steps_needed(self) -> float:
-        """A rough estimate of the steps in all that a stop needs, at today's mix of pairs.
+        """A rough estimate of the total number of samples that a proof needs. It is not a bound.
 
-        It is ``inf`` if more of the same would not do. It is no bound.
+        It assumes that the pairs are sampled in the same proportions as so far. It is ``inf`` if
+        that would never be enough.
         """
         shortage = _shortage(self.agent._learner.rule, self._certificate)
         return self.steps * shortage if shortage < math.inf else math.inf
 
     @cached_property
     def obstacles(self) -> list[str]:
-        """What seems to hold a stop back, besides too few samples. These are guesses."""
+        """What seems to prevent a proof, other than too few samples. These are guesses."""
         if self.stopped or not self.steps:
             return []
         return [text for find in _OBSTACLES for text in find(self._bounds, self._codebook)]
@@ -8954,12 +8975,12 @@ class Result:
             As for `evaluate_policy`; by default the result's own. Where a dict leaves a state
             out, the bounds hold whichever available action is taken there.
         at_start : bool
-            Bound the value at the start alone, which must be declared or be the objective.
+            Bound only the value at the start. The start must be declared, or be the objective.
         fixed : bool
             Promise that the policy was chosen without looking at this log. The log is then
-            replayed, for a far narrower interval at the start: the declared one, or else that of
-            its own episodes. Each such interval has a chance delta of its own to err, and prints
-            what it assumes.
+            replayed, which gives a far narrower interval at the start. If no start was declared,
+            the starts of the log's episodes are used. Each such interval has its own error
+            probability delta, and prints what it assumes.
 
         Returns
         -------
@@ -8979,7 +9000,7 @@ class Result:
                 "the policy was chosen without this log, and the usual assumptions hold",
             )
         if at_start and self.start_bounds is None:
-            raise ValueError('at_start needs a start: pass start= or objective="start" to learn')
+            raise ValueError('at_start needs a start: pass start= or objective="start"')
         bounds = _policy_bounds(self._bounds, self._claim, table)
         return self._at_start(bounds) if at_start else self._outward(bounds)
 
@@ -8997,7 +9018,8 @@ class Result:
         The return of an episode that was cut short includes the steps that would have followed the
         cut. It is not the sum of the logged rewards alone, so cuts make the interval wider.
 
-        It has a chance delta of its own to err. It assumes independent episodes, but no MDP.
+        The interval has its own error probability delta. It assumes that episodes are independent.
+        It does not assume that the system is an MDP.
         """
         rows = _replayable(self)
         if not rows.first.any():
@@ -9013,8 +9035,8 @@ class Result:
     ) -> Estimate:
         """Estimate a policy's value, or its gain over a baseline, with a standard error.
 
-        This is no bound, and it is too hopeful for a policy that was chosen on the same data.
-        Where it leans on few samples, or on few of a rare outcome, it warns, and widens the error.
+        This is not a bound. For a policy that was chosen on the same data, it is probably too high.
+        If it depends on few samples, or on a rare outcome, there is a warning and a wider error.
 
         Parameters
         ----------
@@ -9023,7 +9045,7 @@ class Result:
         baseline : array_like, dict or callable, optional
             A policy whose value is subtracted, such as `logged_policy`.
         at_start : bool
-            Estimate the mean at the start alone: the declared one, or else those observed.
+            Estimate only the mean at the start: the declared start, or else the observed starts.
 
         Returns
         -------
@@ -9043,7 +9065,7 @@ class Result:
                 _outward(codebook.on_states(x, np.nan, 1), self._problem.horizon) for x in tables
             )
         if pair is not None:
-            _warn(f"this estimate {_leans_on(self, pair)}. Its error is widened by a guess")
+            _warn(f"this estimate {_leans_on(self, pair)}. Its error was widened by a guess")
         shift = self._units.value_shift if baseline is None else 0.0
         return Estimate(value * self._units.unit + shift, error * self._units.unit)
 
@@ -9053,7 +9075,7 @@ class Result:
         Parameters
         ----------
         state : state
-            It may be left out if there is only one.
+            You can leave it out if there is only one state.
         step : int
             The steps already taken, if there is a horizon.
 
@@ -9066,7 +9088,7 @@ class Result:
         return _plain(_at_step(self.policy, self._problem.horizon, step)[index])
 
     def table(self, step: int = 0) -> dict[str, _Array]:
-        """Tabulate the result, a row a state, ready for ``pandas.DataFrame``.
+        """Make a table with a row for each state, ready for ``pandas.DataFrame``.
 
         Parameters
         ----------
@@ -9115,7 +9137,9 @@ class Result:
         )
 
     def plot(self) -> _Array:
-        """Plot the statistic, the visit frequencies, and the intervals on V* as they close.
+        """Plot the stopping rule, the share of each pair, and the intervals on V* over time.
+
+        The first legend shows the proven loss bound and, without a proof, the estimated loss.
 
         Returns
         -------
@@ -9144,7 +9168,7 @@ class Result:
 def _require_fixed(result: "Result", policy: Any, table: _Array, at_start: bool) -> None:
     """Refuse a policy that plainly came from the log."""
     if not at_start:
-        raise ValueError("fixed=True bounds the value at the start alone: pass at_start=True")
+        raise ValueError("fixed=True bounds only the value at the start. Pass at_start=True")
     logged = _normalised(result._certificate.visits)
     uneven = ((logged > 0) & (logged < logged.max(1, keepdims=True))).any()  # so no coincidence
     if policy is result.logged_policy or (uneven and _is_logged(table, result._certificate.visits)):
@@ -9155,7 +9179,7 @@ def _require_fixed(result: "Result", policy: Any, table: _Array, at_start: bool)
     if policy is None or policy is result.policy or getattr(policy, "__self__", None) is result:
         raise ValueError(
             "fixed=True needs a policy chosen without looking at this log, but the result's "
-            "own comes from it. Choose one on half of the episodes, and replay the others"
+            "policy comes from it. Choose a policy on half of the episodes, and replay the others"
         )
 
 
@@ -9176,20 +9200,20 @@ def _assuming(result: "Result", bounds: Interval, assumption: str) -> Interval:
     interval = _Assuming(*map(float, result._units.unscaled(bounds)))
     if not cast(_Rows, result._rows).follows[1:].all():
         assumption += (
-            "; and episodes are independent and alike, in a number that did not depend on "
-            "their outcomes"
+            ", the episodes are independent and identically distributed, and their number did not "
+            "depend on their outcomes"
         )
-    interval.assumes = f"but for a chance {result._problem.delta:g} of its own, if {assumption}"
+    interval.assumes = f"with probability at least 1 - {result._problem.delta:g}, if {assumption}"
     interval.assumes += f". But {_CAVEAT}" if result.violations else ""
     return interval
 
 
 def _leans_on(result: "Result", pair: int) -> str:
-    cause = "leans on few samples, or on few of a rare outcome"
+    cause = "depends on few samples, or on a rare outcome"
     if pair >= len(result._codebook.declared) * len(result.actions):
         return cause
     samples = _plural(int(result._certificate.visits.flat[pair]), "sample")
-    return f"{cause}, as of {result._codebook.show_pair(pair)} ({samples})"
+    return f"{cause}, for example of {result._codebook.show_pair(pair)} ({samples})"
 
 
 def _empirical_mdp(result: Result) -> MDP:
@@ -9260,7 +9284,7 @@ _NO_RANDOMNESS = (
 
 
 def _named_pairs(pairs: _Array, codebook: _Codebook) -> _Array:
-    """Give the state and the action of each pair, but for those of a spare state."""
+    """Give the state and the action of each pair, except those of a spare state."""
     states, actions = codebook.labels
     rows, columns = np.divmod(pairs, len(actions))
     named = rows < len(codebook.declared)
@@ -9337,77 +9361,81 @@ def _result(agent: "Agent", certificate: _Certificate) -> Result:
 
 
 class Agent(_Settings):
-    """The learner, for a loop that you own: `act`, `observe`, until `done`; then `result`.
+    """The learner, for your own loop. Call `act` and `observe` until `done`, and then `result`.
 
     Parameters
     ----------
     n_states, n_actions : int or sequence
-        How many there are, or their names. With neither `n_states` nor `states`, states are named
-        as they appear, which costs some samples.
+        How many there are, or their names. With neither `n_states` nor `states`, the agent learns
+        the states as they appear. That takes more samples.
     gamma : float
-        The discount, in [0, 1]. At 1 it needs a `horizon`, or else a `return_range` and returns
-        that converge: no policy may cycle for ever on rewards that cancel.
+        The discount factor, in [0, 1]. At 1, give a `horizon` or a `return_range`. Without a
+        horizon, every return must converge: no policy may cycle forever on rewards that cancel.
     delta : float
         The error probability, in (0, 1).
     rule : {"bernstein", "paper"}
-        The paper's rule needs rewards at the two ends of `reward_range`, no termination, every
-        action available and one optimal policy. The Bernstein rule needs far fewer samples.
+        The stopping rule. The paper's rule needs rewards at the two ends of `reward_range`, no
+        termination, every action available, and only one optimal policy. The Bernstein rule has
+        none of these limits, and needs far fewer samples.
     epsilon : float
-        The loss that is acceptable, in the rewards' units. It must be positive if actions may
-        tie. For the Bernstein rule only.
+        The loss that you accept, in the units of the rewards. It must be positive if two actions
+        may be tied. Only the Bernstein rule takes it.
     objective : {"all", "start"}
-        Whether `epsilon` and the loss bound speak of every state, or of the start.
+        Whether `epsilon` and the loss bound apply to every state, or only to the start.
     start : state, dict, array_like or set, optional
-        A state, probabilities, or a set of states of which the worst counts. If it is the
-        objective and is omitted, it is learnt from the states that follow each episode's end.
+        A state, the probability of each state, or a set of states. For a set, the worst state
+        counts. If the objective is "start" and you give none, the agent learns the start from the
+        first states of the episodes.
     horizon : int, optional
-        The steps that a return adds up. The best action then depends on the step.
+        The number of steps whose rewards are added up. The best action then depends on the step.
     reward_range : (float, float)
-        Bounds on every reward, known in advance.
+        Bounds on every reward. You must know them before you see the samples.
     return_range : (float, float), optional
-        Bounds on the discounted sum of the rewards from any step on, whatever the actions, time
-        limits aside, and for any number of steps left. They save samples. The low end may be
-        ``-inf``.
+        Bounds on the discounted sum of the rewards. They must hold from any step on, for any
+        actions, and for any number of steps left, as if there were no time limit. They save
+        samples. The low end may be ``-inf``.
     states : array_like or set, optional
-        The only states in which an action can be asked for, as names or a mask. Declaring them
-        saves samples when others never occur, or only end an episode.
+        The only states in which the agent can have to act, as names or a mask. This saves samples
+        if the other states never occur, or only end an episode.
     actions : sequence, optional
-        The actions' names.
-    available : array_like of bool of shape (S, A), list or dict, optional
-        The actions allowed in each state, as a mask or as each state's list; all by default.
+        The names of the actions.
+    available : array_like of bool of shape (S, A), list, dict or callable, optional
+        The legal actions: a mask, a list of actions for each state, or a function from a state to
+        its list. The function is called once for each state. By default all actions are legal.
     episodic : bool, optional
-        Whether an episode can terminate. True by default under the Bernstein rule; False saves
+        Whether an episode can terminate. Under the Bernstein rule the default is True. False saves
         samples.
     navigation : {"D", "C", "uniform", "generative"} or callable
-        Play the latest oracle policy, its mean over time, or random actions. "generative" samples
-        any pair at will, so it needs `run` on an `MDP` or a simulator. Or give your own rule: a
-        function from the `Result` so far to the next block's probabilities, of shape (S, A). Each
-        row sums to 1; for a simulator, the whole table does. It is not saved with the agent.
+        How to choose actions. "D" plays the latest oracle policy, "C" plays its mean over time, and
+        "uniform" plays random actions. "generative" samples any pair directly, so it needs `run` on
+        an `MDP` or a simulator. You can also give a function. It gets the `Result` so far, and
+        returns the probabilities for the next block of steps, in the shape (S, A). Each row must sum
+        to 1; for a simulator, the whole table must. The function is not saved with the agent.
     exploration : {"communicating", "ergodic", "theorem"} or float, optional
-        The chance of a random action is t^-alpha, where alpha is 1 / (m + 1), 1 / 2,
-        1 / (2 (m + 1)) or the number given. The default is "communicating" under the paper's
-        rule or if `m` is given, and otherwise "ergodic": the Bernstein rule seeks out rare pairs.
+        The probability of a random action is t^-alpha. Here alpha is 1 / (m + 1), 1 / 2,
+        1 / (2 (m + 1)), or the number given. The default is "communicating" under the paper's rule,
+        or if `m` is given. Otherwise it is "ergodic", as the Bernstein rule looks for rare pairs.
     m : int, optional
-        A bound on `communication_parameter`; S - 1 by default.
+        A bound on `communication_parameter`. The default is S - 1.
     update_every : int, optional
-        The steps between updates of the policy and checks of the rule. By default they grow
-        geometrically, by 1% or 2% near the stop.
+        The number of steps between two updates of the policy and checks of the rule. By default the
+        blocks grow with time. Near the stop, each adds 1% or 2% to the steps.
     first_state, first_action : int
-        The lowest state and action numbers.
+        The lowest state number and the lowest action number.
     seed : int, optional
 
     Attributes
     ----------
     gamma, delta, rule, epsilon, objective, start, horizon, reward_range, return_range, episodic
-        The settings, as checked.
+        The settings, after they were checked.
     navigation, exploration, update_every
         The same. `exploration` is the exponent alpha.
 
     Notes
     -----
-    The attributes `delta`, `epsilon`, `return_range` and `navigation` can be assigned later: no
-    sample depends on them, and the agent goes on until the new question is answered. Assigning any
-    other setting raises ``AttributeError``.
+    You can assign `delta`, `epsilon`, `return_range` and `navigation` later. The agent keeps its
+    samples, and continues until it has answered the new question. Assigning any other setting
+    raises ``AttributeError``.
 
     Examples
     --------
@@ -9514,7 +9542,7 @@ class Agent(_Settings):
             _warn(f"this agent will never be done: {cause}")
 
     def _suspect(self, message: str) -> None:
-        """Warn about the simulator, and keep the message for every later result."""
+        """Warn about the simulator, and keep the message forevery later result."""
         self._note = message
         _doubt(message)
 
@@ -9571,7 +9599,7 @@ class Agent(_Settings):
 
     @property
     def states(self) -> _Array:
-        """The states in which an action can be asked for."""
+        """The states in which the agent can have to act."""
         return _frozen(self._codebook.labels.states.array[self._codebook.declared])
 
     @property
@@ -9605,18 +9633,20 @@ class Agent(_Settings):
         terminated: bool = False,
         truncated: bool = False,
     ) -> None:
-        """Count one transition, or refuse it whole. The action need not come from `act`.
+        """Count one transition. An invalid one raises an error, and changes nothing.
+
+        The action does not have to come from `act`.
 
         Parameters
         ----------
         state, action : state, action
         reward : float
         next_state : state
-            The real next state, also if the episode was truncated. Anything, if it terminated.
+            The real next state, even if the episode was truncated. Ignored if it terminated.
         terminated : bool
             The episode ended, and nothing more is earned.
         truncated : bool
-            The episode was cut short from outside, as by a time limit or the horizon.
+            The episode was cut short from outside, for example by a time limit or the horizon.
         """
         learner, (asked, row) = self._learner, self._asked
         if state is not asked or state is None:  # if it is, it may have changed since `act`
@@ -9658,13 +9688,13 @@ class Agent(_Settings):
             _test_assumptions(self, rows, rows.pair, _quarters(len(recent)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the agent to a versioned ``.npz`` file, with no pickle, wholly or not at all.
+        """Write the agent to an ``.npz`` file, with no pickle. A failed write keeps the old file.
 
         Parameters
         ----------
         path : str or path
-            Used as given: no suffix is added. A file that is there keeps its permissions, and is
-            not replaced if it is read-only.
+            No suffix is added. An existing file keeps its permissions. A read-only file is not
+            replaced.
         """
         # The file keeps what the latest rows show, but not the rows. A warning must not stop it.
         with contextlib.suppress(UserWarning):
@@ -9673,7 +9703,7 @@ class Agent(_Settings):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Agent":
-        """Read an agent that `save` wrote. It goes on exactly as the original would have.
+        """Read an agent that `save` wrote. It continues exactly as the original would have.
 
         Parameters
         ----------
@@ -9745,7 +9775,7 @@ def _require_covered(agent: "Agent", problem: _Problem) -> None:
             )
     low, high = _value_range(problem)
     if (low > high + _TIE * abs(high)).any():
-        raise ValueError("return_range leaves out every return that reward_range allows")
+        raise ValueError("return_range excludes every return that reward_range allows")
 
 
 _FORMAT = 2  # of saved agents; docs/methods.md describes it
@@ -9855,7 +9885,10 @@ def _restore(
         learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
     )
     _require(
-        "guess", learner.schedule.guess, np.isin(learner.schedule.guess, range(A)), "is no action"
+        "guess",
+        learner.schedule.guess,
+        np.isin(learner.schedule.guess, range(A)),
+        "must be an action",
     )
     if any(x.frequencies.shape != (S, A) or x.values.shape != (2, S) for x in learner.history):
         raise ValueError("its history has the wrong shape")
@@ -10199,50 +10232,50 @@ def certify(
     update_every: int | None = None,
     seed: _Seed = None,
 ) -> Result:
-    """Say what a log of transitions proves, whatever behaviour gathered it.
+    """Say what a log of transitions proves, whatever policy collected it.
 
     Parameters
     ----------
     states, actions, rewards : array_like, shape (n,) or (time, environments)
-        The columns of the log, whose rows must not have been chosen by their outcome. States and
-        actions may have any names. The order of the rows matters only for finding next states,
-        starts and resets. Any column may be one value for all rows, and `states` is None for a
-        log with no state, such as an A/B test.
+        The columns of the log. No row may have been kept or dropped because of its outcome. States
+        and actions may have any names. The order of the rows is used only to find next states,
+        starts and resets. Any column may be one value for all rows. For a log with no state, such
+        as an A/B test, pass None as `states`.
     next_states : array_like, optional
-        By default, the state of each episode's next row. Anything, where a row terminated. None
-        is needed at gamma = 0.
+        The default is the state in the next row of the same episode. The next state of a row that
+        terminated is ignored. At gamma = 0 no next states are needed.
     terminated : array_like of bool, optional
-        Which transitions ended an episode; a time limit does not count. Leave it out only if
-        the system can never terminate.
+        Which transitions ended an episode. A time limit does not count. Leave this out only if the
+        system can never terminate.
     truncated : array_like of bool, optional
-        Which transitions were the last before a reset from outside, as by a time limit.
+        Which transitions were the last before a reset from outside, such as a time limit.
     episode : array_like, optional
-        Each row's episode, or its patient or customer. Episodes may be interleaved.
+        The episode of each row, such as its patient or customer. Episodes may be interleaved.
     autoreset : {"next_step", "same_step", "disabled"}, optional
-        The mode of the Gymnasium vector environment that was logged. By default it is told from
-        the flags, and a log that is ambiguous is refused.
+        The reset mode of the Gymnasium vector environment that was logged. By default it is guessed
+        from the flags. A log that is ambiguous is refused, or gives a warning.
     check : bool
-        Test whether the rows are those of a stationary MDP; see `Result.violations`.
-    n_states, n_actions : int, optional
-        How many there are. Without them the result covers the states in the log, and "optimal"
-        means among the actions in the log. Declare the actions, or their names, if you can: a stop
-        can otherwise take a hundred times the samples.
+        Test whether the rows fit an MDP that does not change; see `Result.violations`.
+    n_states, n_actions : int or sequence, optional
+        How many there are, or their names. Without them, the result covers only the states in the
+        log, and "optimal" means the best among the actions in the log. Declare the actions if you
+        can. Otherwise a proof can need a hundred times more rows.
     declared_states, declared_actions : array_like, optional
-        What `Agent` calls `states` and `actions`.
-    available : array_like, list, dict or "seen", optional
-        As for `Agent`. "seen" allows each state only the actions that the log took in it.
+        The same as the arguments `states` and `actions` of `Agent`.
+    available : array_like, list, dict, callable or "seen", optional
+        As for `Agent`. With "seen", the legal actions of a state are those that the log took in it.
     gamma, delta, epsilon, objective, start, horizon, reward_range, return_range, episodic
         As for `Agent`.
     first_state, first_action, rule
         As for `Agent`.
     navigation, exploration, m, update_every, seed
-        How ``result.agent`` would go on; see `Agent`.
+        How ``result.agent`` samples if you continue with it; see `Agent`.
 
     Returns
     -------
     Result
-        `stopped` says whether the log is enough. If not, see `loss_bound`, `value_bounds`,
-        `evaluate` and `needs_data`.
+        `stopped` says whether the log is enough for a proof. If it is not, see `loss_bound`,
+        `likely_loss`, `value_bounds`, `evaluate` and `needs_data`.
 
     Examples
     --------
@@ -10294,7 +10327,7 @@ def certify(
 
 
 def _agent_for(log: _Log, settings: dict[str, Any]) -> Agent:
-    """Make the agent for a log, reading off it the states and actions that were not declared."""
+    """Make the agent for a log, and take from it the states and actions that were not declared."""
     names = []
     for kind, seen in zip(("state", "action"), log.values_seen(), strict=True):
         size, listed, first = (settings[x] for x in (f"n_{kind}s", f"{kind}s", f"first_{kind}"))
@@ -10333,9 +10366,7 @@ def _require_copies(states: Any, actions: Any, next_states: Any) -> None:
         n_runs = np.count_nonzero(_run_starts(ids))
         # Arrays from a lookup table repeat too, but they come back in later runs.
         if 0 < n_runs <= len(ids) / 2 and len(np.unique(ids)) == n_runs:
-            raise ValueError(
-                f"rows of {name} that follow each other are the same array: {_COPY_ADVICE}"
-            )
+            raise ValueError(f"consecutive rows of {name} are the same array: {_COPY_ADVICE}")
     if len(here) > 1 and np.array_equal(here, there):
         raise ValueError(f"each state and its next state are the same array: {_COPY_ADVICE}")
 
@@ -10432,7 +10463,7 @@ def _require_in_sequence(log: _Log) -> None:
     if lead and _predicts(pair[rows + stride - lag], pair[rows], state[rows + stride], 0.0 * rows):
         found = "along its second axis" if stride > 1 else f"{lag} rows later"
         raise ValueError(
-            f"each row's next state seems to come {found}, as when several environments are "
+            f"each row's next state seems to come {found}, as if several environments were "
             "logged together. Pass next_states=, episode=, or columns of the shape "
             "(time, environments); or check=False if it is one trajectory"
         )
@@ -10598,11 +10629,11 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
         if n_rows := _leave_out(counted, np.isin(counted, biased)):
             notes.append(
                 f"{_plural(n_rows, 'row')} of {_plural(len(biased), 'pair')}, such as "
-                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no record of "
-                "their last next state, in a way that selects rewards. Pass next_states, or end "
-                "each such episode with its last state"
+                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no next state, "
+                "and the cuts depend on the reward. Pass next_states, or end each such episode "
+                "with its last state"
             )
-            _doubt(f"no claim can use {notes[-1]}")
+            _doubt(f"the result does not use {notes[-1]}")
     if check:
         shown = rows._replace(follows=rows.follows & log.order_shown)
         _test_assumptions(agent, shown, tested, _quarters(len(tested))[log.states.order])
@@ -10690,45 +10721,57 @@ def run(
     executor: Executor | None = None,
     stop: str = "proven",
 ) -> Result:
-    """Sample until the best policy is known, but for a chance of `delta`.
+    """Sample until the best policy is known, with probability at least 1 - delta.
 
     Parameters
     ----------
     problem : MDP, environment or callable
-        A model, or anything with Gymnasium's `reset`, `step` and discrete spaces: either is
-        explored along one trajectory. Or a simulator, of which any pair is sampled at will: a
-        function ``simulate(state, action, rng)`` that draws from the NumPy generator `rng`, and
-        returns ``(next_state, reward)`` or ``(next_state, reward, terminated)``. If it is compiled
-        with ``numba.njit``, so is the loop around it. The learner sees only samples.
+        A model, an environment or a simulator. The learner sees only its samples.
+
+        - A model is explored along one trajectory.
+        - An environment is explored in the same way. It is any object whose `reset` and `step`
+          return what Gymnasium's do. It needs discrete spaces, or else `states` and `actions`.
+        - A simulator is a function ``simulate(state, action, rng)``, which can be called for any
+          pair. It draws from the NumPy generator `rng`, and returns ``(next_state, reward)`` or
+          ``(next_state, reward, terminated)``. If you compile it with ``numba.njit``, the loop
+          around it is compiled too. Otherwise about 60 extra calls check that it keeps no state.
     delta : float
         The error probability, in (0, 1).
     rule : {"paper", "bernstein"}
-        The paper's stopping rule, or one with the same guarantee that needs far fewer samples,
-        and allows ties, episodes, horizons and any bounded rewards.
+        The stopping rule. The Bernstein rule has the same guarantee as the paper's, and needs far
+        fewer samples. It also allows ties, episodes, horizons and any bounded rewards. If you leave
+        `rule` out, the paper's rule is used where it applies, and the Bernstein rule elsewhere. If
+        a sample shows that the paper's rule does not apply, the run starts again.
     epsilon, objective, start, horizon, return_range
-        What to prove; see `Agent`. A model's own horizon is the default, and so is its start if
-        that is the objective.
+        What to prove; see `Agent`. A model's own horizon is the default. So is its start, if the
+        start is the objective.
     gamma, reward_range, states, actions, available, episodic
-        What is known of an environment or a simulator; see `Agent`. A model has them. Both need
-        the first two. A simulator needs `actions`, and either `states` or a `start` from which to
-        find them. Its episodes can end if its first outcome has three values.
+        What you know about an environment or a simulator; see `Agent`. A model already has them.
+        `gamma` and `reward_range` are required. A simulator also needs `actions`, and either
+        `states` or a `start` from which the run finds them. With found states, `available` must be
+        a function. A simulator's episodes can end if its first outcome has three values.
     navigation, exploration, m, update_every
         How to sample; see `Agent`.
     engine : {"auto", "step", "leap"}
-        How to simulate an MDP. "step" takes every step, and "leap" draws the counts of many
-        excursions at once, from the same law, wherever a block is long enough.
+        How to simulate an MDP. "step" takes every step. "leap" draws the counts of a long block of
+        steps at once, from exactly the same distribution.
     seed : int, optional
-        One seed gives one result. It also seeds an environment.
+        The same seed gives the same result. It also seeds an environment.
     max_steps : int, optional
-        When to give up: 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an environment.
+        When to give up. The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an
+        environment.
     progress : bool
-        Show a line on stderr once the run has taken two seconds.
+        Show a progress line on stderr after two seconds.
     vectorized : bool
-        Call a simulator with arrays of up to 131,072 states and actions, in which a tuple of
-        numbers is a row. It returns arrays, and each sample needs draws of its own.
-    executor : concurrent.futures.Executor, optional
-        What runs a simulator's batches, such as Dask's ``client.get_executor()``. Its workers must
-        be able to import this module. One seed gives one result, whatever executes it.
+        Call a simulator with arrays of up to 131,072 states and actions. A tuple of numbers is a
+        row of its array. The function must return arrays, and draw separately for each sample.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        What runs a simulator's batches. Its workers must be able to import this module. The result
+        for a seed does not depend on the executor.
+    stop : {"proven", "likely"}
+        "likely" ends the run as soon as `Result.likely_loss` is at most `epsilon`, which must be
+        positive. That is an estimate, so nothing is proven, and `Result.stopped` is False. `resume`
+        can continue to the proof.
 
     Returns
     -------
@@ -10736,7 +10779,7 @@ def run(
 
     Notes
     -----
-    Any exception that interrupts the run, Ctrl-C included, has an attribute ``agent`` that holds
+    Any exception that interrupts the run, including Ctrl-C, has an attribute ``agent`` that holds
     every sample. Pass it to `resume`, or save it.
 
     Examples
@@ -10764,7 +10807,7 @@ def resume(
     available: "Callable[..., _Choices] | None" = None,
     stop: str = "proven",
 ) -> Result:
-    """Let an agent go on learning, from a reset, until it stops.
+    """Continue a run from a reset. The agent keeps its samples and its rule.
 
     Parameters
     ----------
@@ -10772,12 +10815,13 @@ def resume(
         From ``result.agent``, from `Agent.load`, or from the ``agent`` attribute of the
         exception that interrupted a run.
     problem : MDP, environment or callable
-        The one that the agent's samples came from.
+        The problem that the agent's samples came from.
     engine, max_steps, progress, vectorized, executor, stop
         As for `run`. `max_steps` includes the steps already taken.
     states, actions : sequence, optional
-        All the agent's names, in the types that a simulator takes. Give them if the agent comes
-        from a log or your own loop, or from a file and they are enums or named tuples.
+        All the agent's names, in the types that your simulator takes. Give them if the agent comes
+        from a log or from your own loop. Give them also for a loaded agent whose names are enums or
+        named tuples.
     available : callable, optional
         The function that the run was given, if its states are found from a start. An agent does
         not keep it.
@@ -10977,7 +11021,7 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
     if missing := [name for name in ("gamma", "reward_range") if name not in known | given]:
         raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
     for name in sorted({*known, "actions"} & given.keys()):
-        raise ValueError(f"{name} is taken from the problem, got {_brief(given[name])} as well")
+        raise ValueError(f"{name} is taken from the problem. Remove {name}={_brief(given[name])}")
     if isinstance(problem, MDP):
         given["horizon"] = problem.horizon
         if problem.gamma == 1 and not problem.horizon:
@@ -11030,7 +11074,7 @@ def _posed(problem: Any, horizon: Any, start: Any) -> Any:
     if horizon is not None and horizon != mdp.horizon:
         if mdp.horizon:
             raise ValueError(
-                f"horizon is {mdp.horizon} in the problem, got {_brief(horizon)} as well"
+                f"horizon is {mdp.horizon} in the problem. Remove horizon={_brief(horizon)}"
             )
         mdp = mdp._but(horizon=_read_horizon(horizon, mdp.R.size))
     if start is not None and (mdp.start is None or not mdp._start_given):
@@ -11126,11 +11170,11 @@ def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
     problem = agent._learner.problem
     row, advice = _return_outside(problem, outcomes), ""
     if mdp.gamma == 1 and not mdp.horizon:
-        advice = ". Where costs can add up without end, its low end is -inf"
+        advice = ". If costs can add up without limit, use -inf as its low end"
         idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
         low, high = cast(Interval, problem.returns)
         if idle.any() and not low <= 0 <= high:
-            row, advice = int(idle.argmax()), ". Staying there for ever is free, and returns 0"
+            row, advice = int(idle.argmax()), ". Staying there forever is free, and returns 0"
     if row is not None:
         raise ValueError(
             f"the model contradicts return_range={agent.return_range}: some actions and outcomes "
@@ -11139,7 +11183,7 @@ def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
 
 
 def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
-    """At gamma = 1, no data can rule out that idling for ever leaks to either end of the range."""
+    """At gamma = 1, no data can rule out that idling forever leaks to either end of the range."""
     idle = _idle_pairs(mdp._dynamics)[states].any(1)
     if not idle.any():
         return
@@ -11154,7 +11198,7 @@ def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
         excess = excess[states]
     if excess.max() >= agent.epsilon:
         raise ValueError(
-            f"a policy can stay for ever at no cost in {mdp._labels.states.show(states[idle][0])}, "
+            f"a policy can stay forever at no cost in {mdp._labels.states.show(states[idle][0])}, "
             f"so at gamma = 1 the loss bound cannot fall below {excess.max():.3g}, and the run "
             f"would never stop. {_USE_HORIZON}"
         )
@@ -11173,8 +11217,8 @@ def _require_same_problem(agent: Agent, problem: Any) -> None:
     if isinstance(problem, MDP):
         if math.inf in (states.room, actions.room):
             raise ValueError(
-                "the agent's states or actions were read off its data, so it cannot go on with a "
-                "model, which lists them all. Declare them when making it"
+                "the agent's states or actions were taken from its data, so it cannot continue on a "
+                "model. Declare them when you make the agent"
             )
         compared["states"] = (
             _as_text(tuple(agent.states.tolist())),
@@ -11232,11 +11276,11 @@ def run_many(
         As for `run`.
     navigation, exploration, m, update_every, engine, max_steps, stop
         As for `run`.
-    executor : concurrent.futures.Executor, optional
-        What runs them, such as Dask's ``client.get_executor()``. Its workers must be able to
-        import this module. By default joblib uses all local cores; without it, a plain loop does.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        What executes the runs. Its workers must be able to import this module. By default, joblib
+        uses all local cores. If joblib is not installed, the runs go one after another.
     seed : int, optional
-        Run i depends on this and on i alone, whatever executes it.
+        Run number i depends only on this seed and on i, and not on the executor.
     progress : bool
 
     Returns
@@ -11245,7 +11289,7 @@ def run_many(
 
     Notes
     -----
-    Any exception that interrupts the runs has an attribute ``results``, the finished ones.
+    Any exception that interrupts the runs has an attribute ``results``, with the finished runs.
     """
     settings = _picked_for(Agent, {**locals(), "seed": None})
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
@@ -11365,7 +11409,7 @@ def _instance(name: str) -> MDP:
         raise ValueError(f"{name} has no array {missing[0]}; it has {_listing(keys)}")
     for key in keys:
         if key not in known or (key in ("states", "actions") and not given[key].ndim):  # a count
-            _warn(f"the array {key} in {name} is not read. These are: {', '.join(known)}")
+            _warn(f"the array {key} in {name} is not read. Known arrays: {', '.join(known)}")
             given.pop(key, None)
         elif key in ("gamma", "horizon", "bernoulli", "terminal_rewards") and given[key].size == 1:
             given[key] = given[key].item()
@@ -11402,11 +11446,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--epsilon", type=float, default=0.0, help="the loss that you accept")
     add("--objective", choices=("all", "start"), default="all", help="where that loss counts")
-    add("--horizon", type=int, help="the most steps in an episode")
+    add("--horizon", type=int, help="the largest number of steps in an episode")
     add("--return-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on returns")
     add("--navigation", choices=_NAVIGATIONS, default="D", help="default: D")
     add("--engine", choices=_ENGINES, default="auto", help="default: auto")
-    add("--seed", type=int, help="one seed gives one result")
+    add("--seed", type=int, help="the same seed gives the same result")
     add("--max-steps", type=float, help="when to give up (default: 1e15)")
     add("--json", action="store_true", help="print the result as one JSON object")
     return parser
