@@ -7191,7 +7191,7 @@ class LowerBound:
 def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     """Bound T_o from below, with explicit alternatives.
 
-    Visits n must be navigable, and have sum(n * KL(mdp, alternative)) >= 1 forevery alternative.
+    Visits n must be navigable, and have sum(n * KL(mdp, alternative)) >= 1 for every alternative.
     For finitely many that is a linear program. Its solution guides a local search for harder
     alternatives, and the two take turns. A search that misses some only weakens the bound.
 
@@ -7407,7 +7407,7 @@ class _OutcomeCheck(NamedTuple):
     ) -> _Array:
         """Check the rewards that are not in `skip`. Clip those that rounding put out of range."""
         low, high = self.reward_range
-        need = f"{_range_need(self.reward_range)}. Set that to bounds which hold forevery reward"
+        need = f"{_range_need(self.reward_range)}. Give bounds that hold for every reward"
         if not low <= rewards.min(initial=low) <= rewards.max(initial=high) <= high:
             _require(
                 argument, rewards, skip | ~np.isnan(rewards), "no reward may be missing", place
@@ -8732,8 +8732,9 @@ class History(NamedTuple):
     ----------
     t, statistic, threshold : ndarray, shape (n,)
         The rule stops when the statistic passes the threshold. Under the paper's rule they are
-        t / U and beta_r + beta_p. Under the Bernstein rule the threshold is 1. The statistic is then
-        the smallest ratio of a gap to its uncertainty, or ``epsilon / loss_bound`` if epsilon > 0.
+        t / U and beta_r + beta_p. Under the Bernstein rule the threshold is 1. The statistic is
+        then the smallest ratio of a gap to its uncertainty, or ``epsilon / loss_bound`` if epsilon
+        > 0.
     frequencies : ndarray, shape (n, S, A)
         The visits divided by t.
     """
@@ -8874,8 +8875,8 @@ class Result:
     def model(self) -> MDP:
         """The empirical MDP, which has the observed frequencies and mean rewards.
 
-        An untried pair pays the lowest reward, and leads to every state with equal probability. In a
-        very large model it stays in its state instead. The end of an episode is a self-loop that
+        An untried pair pays the lowest reward, and leads to every state with equal probability. In
+        a very large model it stays in its state instead. The end of an episode is a self-loop that
         terminates. The start is the one that was declared or learned.
         """
         return _empirical_mdp(self)
@@ -8903,8 +8904,9 @@ class Result:
     def likely_loss(self) -> float:
         """An estimate of the policy's loss. It is not proven, and it is never above `loss_bound`.
 
-        Forty models are drawn at random to fit the samples. In 90% of them, the policy loses at most
-        this much. The estimate cannot know about a rare move to a bad state if no sample showed it.
+        Forty models are drawn at random to fit the samples. In 90% of them, the policy loses at
+        most this much. The estimate cannot know about a rare move to a bad state if no sample
+        showed it.
         """
         return self._likely(math.inf)
 
@@ -9409,8 +9411,8 @@ class Agent(_Settings):
         How to choose actions. "D" plays the latest oracle policy, "C" plays its mean over time, and
         "uniform" plays random actions. "generative" samples any pair directly, so it needs `run` on
         an `MDP` or a simulator. You can also give a function. It gets the `Result` so far, and
-        returns the probabilities for the next block of steps, in the shape (S, A). Each row must sum
-        to 1; for a simulator, the whole table must. The function is not saved with the agent.
+        returns the probabilities for the next block of steps, in the shape (S, A). Each row must
+        sum to 1; for a simulator, the whole table must. The function is not saved with the agent.
     exploration : {"communicating", "ergodic", "theorem"} or float, optional
         The probability of a random action is t^-alpha. Here alpha is 1 / (m + 1), 1 / 2,
         1 / (2 (m + 1)), or the number given. The default is "communicating" under the paper's rule,
@@ -9542,7 +9544,7 @@ class Agent(_Settings):
             _warn(f"this agent will never be done: {cause}")
 
     def _suspect(self, message: str) -> None:
-        """Warn about the simulator, and keep the message forevery later result."""
+        """Warn about the simulator, and keep the message for every later result."""
         self._note = message
         _doubt(message)
 
@@ -10629,9 +10631,9 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
         if n_rows := _leave_out(counted, np.isin(counted, biased)):
             notes.append(
                 f"{_plural(n_rows, 'row')} of {_plural(len(biased), 'pair')}, such as "
-                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no next state, "
-                "and the cuts depend on the reward. Pass next_states, or end each such episode "
-                "with its last state"
+                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no next "
+                "state, and the cuts depend on the reward. Pass next_states, or end each such "
+                "episode with its last state"
             )
             _doubt(f"the result does not use {notes[-1]}")
     if check:
@@ -11217,8 +11219,8 @@ def _require_same_problem(agent: Agent, problem: Any) -> None:
     if isinstance(problem, MDP):
         if math.inf in (states.room, actions.room):
             raise ValueError(
-                "the agent's states or actions were taken from its data, so it cannot continue on a "
-                "model. Declare them when you make the agent"
+                "the agent's states or actions were taken from its data, so it cannot continue "
+                "on a model. Declare them when you make the agent"
             )
         compared["states"] = (
             _as_text(tuple(agent.states.tolist())),
