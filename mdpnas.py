@@ -2685,7 +2685,7 @@ class _SolvedModel(NamedTuple):
     own_weights: _Array  # the entry of c- in the rival's own node
     plus: _Array  # C+ and C-, of G with its columns centred
     minus: _Array
-    spreads: _Array  # D, the deviation of each column of C under each pair
+    spreads: _Array  # D, the deviation of each column of C under each available pair
     within: _Array  # the two parts of each pair's deviation, if V* were V-hat
     between: _Array
     bernoulli: _Array  # sqrt(p (1 - p)) of step 6
@@ -2745,6 +2745,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     solution = _policy_iteration(P, R, problem.gamma)
 
     chosen = np.arange(size) * A + solution.policy
+    playable = np.flatnonzero(available)
     available[chosen] = False
     rivals = np.flatnonzero(available)
     G = _Resolvent(P[chosen], problem.gamma).solve(np.eye(size), transposed=True).T
@@ -2756,7 +2757,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     own_weights = -influence[np.arange(len(rivals)), rivals // A]
     centred = G - np.median(G[:: size // 64 + 1], 0)
     # The difference of squares loses digits, so the first has an allowance.
-    variances = (1 + 1e-14) * (P @ centred**2) - (P @ centred) ** 2
+    variances = (1 + 1e-14) * (P[playable] @ centred**2) - (P[playable] @ centred) ** 2
 
     worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
     means = _sums(moves.pair, frequencies[: len(worth)] * worth, empirical.visits.size)
@@ -2974,7 +2975,8 @@ def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: 
         low = model.solution.values - model.plus @ down - model.minus @ up
         high = model.solution.values + model.plus @ up + model.minus @ down
         brackets = Interval(*map(np.column_stack, zip(last.values, (low, high), strict=True)))
-        by_columns = model.spreads @ np.maximum(up, down)
+        by_columns = np.zeros(model.R.size)
+        by_columns[model.R.ravel() > -np.inf] = model.spreads @ np.maximum(up, down)
         errors = _errors(problem, model, levels, brackets, outside, errors, by_columns)
         if (errors.up + errors.down >= 0.97 * (last.errors.up + last.errors.down)).all():
             break
@@ -3076,10 +3078,10 @@ class _BernsteinTest(_Certificate):
         self.bernstein = _bernstein_bounds(problem, empirical, levels, self.sets, self.values)
         if self.bernstein:
             own = self.intersect(self.bernstein, policies[0].copy())
-            policies = [own] if (own == policies[0]).all() else [own, *policies]
+            policies = [own] if (own == policies[0]).all() else [*policies, own]
 
         claims = [self.claim_for(policy, pessimistic) for policy in policies]
-        self.claim = min(claims, key=lambda claim: (not self.stops(claim), claim.loss))
+        self.claim = min(claims[::-1], key=lambda claim: (not self.stops(claim), claim.loss))
         self.policy, self.stop = self.claim.policy[0], self.stops(self.claim)
         self.statistic = max(self.progress(), float(self.stop))
         self.worst_loss = self.claim.losses[:, self.claimed].max(initial=0)
@@ -8064,7 +8066,10 @@ class _Caller:
             _call_compiled(self.simulate, *names, runs, rng, columns, done)
         except BaseException as raised:
             error = raised
-        if isinstance(error, numba.core.errors.NumbaError) or (done[0] < n and not error):
+        # A TypeError may be the loop's, as when None is returned. The user's own will come again.
+        if isinstance(error, numba.core.errors.NumbaError | TypeError) or (
+            done[0] < n and not error
+        ):
             return None
         return [column[: done[0]] for column in columns[: max(done[1], 2)]], error
 
@@ -8503,6 +8508,7 @@ _RESETS_IN_DOUBT = (
     'vector environment makes by itself. Tell certify which: autoreset="next_step" (the default '
     'in Gymnasium), "same_step", or "disabled" if you reset the environment yourself'
 )
+_PAPER_SETTING = "that no episode ever ends, and that each reward is an end of reward_range"
 _UNTESTABLE = "that nothing outside the log influenced the actions. No test can check this"
 _DECLARE_STATES = (
     "the bounds allow for states that were not seen. If you know all the states, declare them "
@@ -8575,6 +8581,7 @@ def _summary(result: "Result") -> tuple[str, list[tuple[str, Any]]]:
             f"true with probability at least 1 - {problem.delta:g} ({settings})",
         ),
         ("assumes", agent._logged and _UNTESTABLE),
+        ("assumes", not _RULES[agent.rule].general and _PAPER_SETTING),
         (
             "undecided",
             not result.stopped
@@ -8640,13 +8647,15 @@ def _next_step(result: "Result", log: bool) -> str:
     problem = result._problem
     if result.violations:
         return "remove the cause of the violation, and start again"
+    narrower = problem.gamma and not problem.states_listed
     if result.stopped:
-        narrower = problem.gamma and not problem.states_listed
         return _DECLARE_STATES if narrower else "look up an action with result.action(state)"
     if result.agent.rule == "paper":
         return 'use rule="bernstein". It gives the same guarantee, and needs far fewer samples'
     if result.obstacles and not result._ended_on_estimate:
         return result.obstacles[0]
+    if log and narrower:
+        return _DECLARE_STATES
     needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
     more = "continue to a proof with resume(result.agent, ...)"
     if log:
@@ -10743,7 +10752,8 @@ def run(
         The stopping rule. The Bernstein rule has the same guarantee as the paper's, and needs far
         fewer samples. It also allows ties, episodes, horizons and any bounded rewards. If you leave
         `rule` out, the paper's rule is used where it applies, and the Bernstein rule elsewhere. If
-        a sample shows that the paper's rule does not apply, the run starts again.
+        a sample shows that the paper's rule does not apply, the run starts again. A result of the
+        paper's rule assumes that episodes never end, so pass "bernstein" if they can end rarely.
     epsilon, objective, start, horizon, return_range
         What to prove; see `Agent`. A model's own horizon is the default. So is its start, if the
         start is the objective.

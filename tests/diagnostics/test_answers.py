@@ -220,7 +220,7 @@ def test_printed_intervals_contain_the_computed_ones():
     result = certify(*log(20_000), gamma=0.7)
     printed = re.findall(r"\[(\S+), (\S+)\] in state (\d)", repr(result))
     printed += [(*row[2].strip("[]").split(", "), row[0]) for row in Page(result).rows[1:]]
-    assert len(printed) == 6
+    assert len(printed) == 5
     for low, high, state in printed:
         assert 0 <= result.value_bounds.low[int(state)] - float(low) < 0.011
         assert 0 <= float(high) - result.value_bounds.high[int(state)] < 0.011
@@ -260,7 +260,7 @@ def test_the_estimate_of_the_data_needed_is_about_right(epsilon):
     options = {"gamma": 0.7, "n_states": 4, "n_actions": 3, "epsilon": epsilon}
     result = certify(*log(3000), **options)
     assert not result.stopped
-    assert re.search(r"estimate +a stop may take roughly", repr(result))
+    assert re.search(r"samples in total \(estimated", repr(result))
     needed = int(result.steps_needed)
     assert not certify(*log(needed // 5), **options).stopped
     enough = certify(*log(5 * needed), **options)

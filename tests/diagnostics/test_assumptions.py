@@ -122,7 +122,7 @@ def assert_true(sentence, log):
     episode = log.get("episode", ended.shift(fill_value=False).cumsum())
     log = log.assign(step=log.groupby(episode).cumcount())
     when, action, state, effect, chance, otherwise = re.match(
-        r"(.+), action '(\w+)' in state '(\w+)' (.+) (\S+)% of the time, against (\S+)%", sentence
+        r"(.+), action '(\w+)' in state '(\w+)' (.+) (\S+)% of the time, but (\S+)%", sentence
     ).groups()
     (here,) = (
         rows(log, *found.groups())
@@ -203,7 +203,7 @@ def test_the_percentages_in_a_violation_are_those_of_the_log(case):
     ("case", "remedy"),
     [
         ("coarse state", "the previous action, to the state"),
-        ("drift", "one period's rows"),
+        ("drift", "one period"),
         ("hidden type", "the previous action, to the state"),
     ],
 )
@@ -335,7 +335,7 @@ run_tiring = partial(mdpnas.run, reward_range=(0, 1), **LIVE)
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize(
     ("rate", "remedy"),
-    [({"per_step": 0.9}, "the step, to the state"), ({"per_run": 0.9995}, "one period's rows")],
+    [({"per_step": 0.9}, "the step, to the state"), ({"per_run": 0.9995}, "one period")],
     ids=["within an episode", "over the run"],
 )
 def test_a_live_reward_that_shrinks_is_flagged(rate, remedy, noisy):

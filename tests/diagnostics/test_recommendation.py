@@ -145,14 +145,16 @@ def test_a_logs_result_leads_with_the_answer(n):
     world, log = small_log(n)
     result = world.certify(log, objective="start", epsilon=0.3)
     assert result.stopped == (n > 300)
-    headline, value, proven = repr(result).splitlines()[:3]
-    assert f"{len(log['states']):,} rows" in headline and str(result.policy) in headline
-    assert "estimate" in value and "hopeful" in value and result.reason in proven
-    shown, _, error = value.split()[1:4]
+    headline, policy, *others = repr(result).splitlines()
+    assert f"{len(log['states']):,} rows" in headline and result.reason in headline
+    assert ("not enough" in headline) != result.stopped and str(result.policy) in policy
+    (value,) = (line for line in others if "policy value" in line)
+    assert "estimated" in value and "too high" in value
+    shown, _, error = value.split()[2:5]
     expected = result.estimate(at_start=True)
     np.testing.assert_allclose([float(shown), float(error)], expected, atol=0.06 * expected[1])
     for text in both(result):
-        assert "stopped" not in text.lower() and "no test can show" in text
+        assert "stopped" not in text.lower() and "outside the log" in text
 
 
 @pytest.mark.slow
@@ -161,7 +163,7 @@ def test_a_run_says_whether_it_stopped():
     short, whole = (mdpnas.run(mdp, rule="bernstein", seed=0, max_steps=n) for n in (50, None))
     assert repr(short).startswith("Not stopped") and repr(whole).startswith("Stopped")
     for text in *both(short), *both(whole):
-        assert "hopeful" in text and "no test can show" not in text
+        assert "too high" in text and "outside the log" not in text
 
 
 @pytest.mark.slow
@@ -188,7 +190,8 @@ def test_violations_come_first_in_a_results_text_and_html():
     assert result.violations and repr(result).startswith("Warning")
     for text in both(result):
         places = [
-            text.index(x) for x in ("Warning", result.violations[0], "recommended", "hopeful")
+            text.index(x)
+            for x in ("Warning", result.violations[0], "enough for a proof", "too high")
         ]
         assert places == sorted(places)
     assert "contradict" in repr(result.evaluate([0], at_start=True, fixed=True))

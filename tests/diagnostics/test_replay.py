@@ -1,5 +1,8 @@
 """Replays against exact cases, the truth and the widths to be expected; and what they refuse."""
 
+import warnings
+
+import gymnasium
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -209,7 +212,7 @@ def example():
 def test_a_replay_refuses_a_policy_that_came_from_the_log(example):
     *_, result = example
     for policy in None, result.policy, result.action:
-        with pytest.raises(ValueError, match=r"fixed=True.*result's own"):
+        with pytest.raises(ValueError, match=r"fixed=True.*result's policy"):
             replay(result, policy)
     for policy in result.logged_policy, result.logged_policy.tolist():
         with pytest.raises(ValueError, match=r"result\.logged_value"):
@@ -253,7 +256,7 @@ def test_replay_intervals_are_repeatable_and_say_what_they_assume(example):
     )
     assert "chosen without this log" in repr(bounds)
     for text in repr(bounds), repr(result.logged_value):
-        assert "chance 0.1 of its own" in text and "episodes are independent" in text
+        assert "1 - 0.1" in text and "episodes are independent" in text
     world = random_world(0, end=0)
     unbroken = world.certify(trajectory(world, 300, np.random.default_rng(0)), start=0)
     assert "independent" not in repr(replay(unbroken, [0] * 4))
@@ -266,3 +269,43 @@ def test_a_result_does_not_share_its_rows_with_the_caller(example):
     for column in columns.values():
         column[:] = 0
     assert other.logged_value == result.logged_value
+
+
+@pytest.mark.slow
+def test_no_length_of_a_sorted_log_is_unlucky_for_a_replay():
+    """One fixed shuffle missed nearly always at this length."""
+    missed = 0
+    for seed in range(60):
+        won = np.sort(np.random.default_rng(seed).random(1782) < 0.5)
+        result = mdpnas.certify(None, 0, won, gamma=0, check=False)
+        low, high = result.evaluate([0], at_start=True, fixed=True)
+        assert low <= high
+        missed += not low <= 0.5 <= high
+    assert missed <= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["only terminated", "no next states", "shifted rewards"])
+def test_a_replay_warns_if_its_starts_may_be_automatic_resets(form):
+    envs = gymnasium.make_vec("FrozenLake-v1", 1, desc=["HSFG"], is_slippery=False)
+    rows, (states, _) = [], envs.reset(seed=0)
+    for actions in np.random.default_rng(0).integers(4, size=(5000, 1)):
+        following, *others, _ = envs.step(actions)
+        rows.append((states, actions, others[0], following, *others[1:]))
+        states = following
+    names = "states actions rewards next_states terminated truncated".split()
+    log = dict(zip(names, (np.ravel(x) for x in zip(*rows, strict=True)), strict=True))
+    shift = form == "shifted rewards"
+    log["rewards"] = log["rewards"] - shift
+    log.pop({"only terminated": "truncated", "no next states": "next_states"}.get(form), None)
+
+    def replay(**mode):
+        known = {"n_states": 4, "n_actions": 4, "gamma": 0.9, "reward_range": (-1, 1)}
+        return mdpnas.certify(**log, **known, **mode).evaluate([2] * 4, at_start=True, fixed=True)
+
+    with pytest.warns(mdpnas.AssumptionWarning, match="autoreset"):
+        replay()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without truncated=, time limits stay in doubt
+        low, high = replay(autoreset="next_step")
+    assert low <= 0.9 - 1.9 * shift <= high

@@ -1,5 +1,7 @@
 """Terminal states: where episodes start if nobody says, and what such a state's reward means."""
 
+import re
+
 import numpy as np
 import pytest
 from support import Space
@@ -32,7 +34,7 @@ CORRIDORS = {
 def test_a_corridor_with_no_start_is_solved_in_every_live_state(name):
     result = run(CORRIDORS[name](), rule="bernstein", seed=0)
     assert result.stopped and result.policy[1:4].tolist() == [1, 1, 1]
-    assert result.left_out.tolist() == [0, 4] and "left out   0, 4" in repr(result)
+    assert result.left_out.tolist() == [0, 4] and re.search("left out +0, 4", repr(result))
     low, high = (end[1:4] for end in result.value_bounds)
     assert (low <= [0.81, 0.9, 1]).all() and (high >= [0.81, 0.9, 1]).all()
 
@@ -74,7 +76,7 @@ def test_a_given_start_shrinks_the_claim_and_the_result_says_how():
         run(MDP.from_gymnasium(Prices(), 0.9), start=1, rule="bernstein", seed=0),
     ]:
         assert result.stopped and result.policy[:2].tolist() == [0, 1]
-        assert result.left_out.tolist() == [2] and "left out   2" in repr(result)
+        assert result.left_out.tolist() == [2] and re.search("left out +2", repr(result))
 
 
 def test_the_start_objective_is_refused_when_no_start_was_given():

@@ -203,7 +203,7 @@ def test_the_empirical_model_keeps_the_horizon():
 
 def test_runs_with_a_horizon_that_could_never_stop_are_refused():
     with pytest.raises(ValueError, match=r'horizon.*rule="bernstein"'):
-        run(MDP(P, R, 1, horizon=3))
+        run(MDP(P, R, 1, horizon=3), rule="paper")
     with pytest.raises(ValueError, match=r"tied.*state 0.*step 2"):
         run(MDP(P, [[0, 0], [0, 1]], 1, horizon=3), **BERNSTEIN)
     with pytest.raises(ValueError, match=r"state 1.*horizon"):

@@ -199,7 +199,7 @@ def test_a_generative_model_needs_no_communication(rule):
 )
 def test_a_bad_option_of_run_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        run(RIVER, **options)
+        run(RIVER, **{"rule": "paper"} | options)
 
 
 @pytest.mark.slow
@@ -207,7 +207,7 @@ def test_a_result_of_the_papers_rule_prints_and_plots():
     result = run(RIVER, seed=0)
     assert f"Stopped after {result.steps:,} steps" in repr(result) and "[1 1 1 1 1]" in repr(result)
     np.testing.assert_array_equal(result.plot()[0].lines[1].get_ydata(), result.history.threshold)
-    assert "needs data" in repr(run(RIVER, max_steps=100, seed=0))
+    assert "undecided" in repr(run(RIVER, max_steps=100, seed=0))
     assert len(run(RIVER, max_steps=0).plot()) == 2
 
 

@@ -401,3 +401,23 @@ def test_the_loss_bound_holds_for_the_worst_transitions_in_the_balls():
             by_the_largest = case.gamma * (model.G @ tv) * bound.max()
             sharper += (allowed < by_the_largest / 10).all()
     assert strain > 0.5 and sharper > 10  # so the bound by the span was the one tested
+
+
+def test_the_loss_bound_pays_for_a_leak_to_an_unseen_state():
+    """With no gaps, the whole loss is what leaks out, and the bound by the span must not apply."""
+    n_cases = 0
+    for seed in range(100):
+        case = random_case(seed)
+        if case.seen.all() or not case.gamma:
+            continue
+        rule = learn(case, 1)
+        model, real = rule.proof.model, case.nodes < len(case.seen)
+        last = rule.proof.last._replace(gap_bounds=0.0 * real, excess=0.0 * real)
+        slight = 1e-3 * (1 - case.gamma)
+        balls = SimpleNamespace(tv=None, radius=0, least=lambda _, n, x=slight: np.full(n, x))
+        bound = mdpnas._losses(rule.problem, model, balls, last)
+        leaked = case.gamma * case.B * slight * real
+        truth = worst_losses(model.P[model.chosen], leaked, slight * real, case.gamma)
+        assert (truth <= bound * (1 + 1e-9) + 1e-12).all(), f"seed {seed}"
+        n_cases += 1
+    assert n_cases > 5

@@ -197,8 +197,8 @@ def test_sparse_solves_are_exact(jump):
 def test_a_large_ring_is_solved_without_filling_in(jump, gamma, monkeypatch):
     factorise = linalg.splu
 
-    def watched(matrix, **options):
-        factors = factorise(matrix, **options)
+    def watched(matrix, *ordering, **options):
+        factors = factorise(matrix, *ordering, **options)
         assert factors.nnz < 30 * matrix.shape[0]
         return factors
 

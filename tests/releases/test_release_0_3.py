@@ -259,7 +259,9 @@ CONVERTED = {
 
 
 def types(name):
-    return type(name), [*map(types, name)] if isinstance(name, tuple) else None
+    # A list now arrives as a subclass of tuple, so that it also equals the list that was declared.
+    kind = tuple if isinstance(name, tuple) and name == list(name) else type(name)
+    return kind, [*map(types, name)] if isinstance(name, tuple) else None
 
 
 quickly = partial(simulate, update_every=200)  # checks take most of the time
@@ -343,10 +345,10 @@ def test_resume_gives_a_logs_names_the_types_that_a_simulator_takes():
 # Interruptions
 
 
-def failing(outcome):
-    """Make a machine whose sixth call alone returns `outcome()`."""
+def failing(outcome, after):
+    """Make a machine that returns `outcome()` once, `after` some calls."""
     calls = iter(range(10**9))
-    return lambda *arguments: outcome() if next(calls) == 5 else machine(*arguments)
+    return lambda *arguments: outcome() if next(calls) == after else machine(*arguments)
 
 
 @pytest.mark.parametrize("kind", [RuntimeError, KeyboardInterrupt])
@@ -355,18 +357,20 @@ def test_an_interrupted_simulator_leaves_every_sample_in_the_errors_agent(kind):
         raise kind
 
     with pytest.raises(kind) as caught:
-        simulate(failing(fail), states=2)
+        simulate(failing(fail, 200), states=2, update_every=1000)
     typed(caught.value, agent=Agent)
-    has(caught.value.agent.result(), steps=5, violations=[])
+    has(caught.value.agent.result(), violations=[])
+    assert 200 - 70 <= caught.value.agent.steps <= 200  # the first calls may be checks
     check_solved(mdpnas.resume(caught.value.agent, machine))
 
 
 @pytest.mark.parametrize("outcome", [(0, 2.0), (9, 1.0)], ids=["reward", "state"])
-def test_an_outcome_that_refutes_a_declaration_is_among_the_violations(outcome):
+@pytest.mark.parametrize("after", [5, 200])
+def test_an_outcome_that_refutes_a_declaration_is_among_the_violations(outcome, after):
     try:
-        result = simulate(failing(lambda: outcome), states=2)
+        result = simulate(failing(lambda: outcome, after), states=2, update_every=1000)
     except ValueError as error:  # a refusal is not pinned, only what it carries
-        has(error.agent, steps=5)
+        assert after - 70 <= error.agent.steps <= after
         result = error.agent.result()
     assert result.violations and all(isinstance(text, str) for text in result.violations)
 

@@ -171,7 +171,7 @@ def test_an_agent_saved_by_0_3_is_saved_again_and_its_copy_goes_on_alike(name, t
     limit = agent.steps + 20
     assert same(go_on(copy, name, limit), go_on(agent, name, limit))
     agent.save(path)
-    assert same(Agent.load(path).result(), agent.result())
+    assert same(go_on(Agent.load(path), name, limit), go_on(agent, name, limit))
 
 
 @pytest.mark.parametrize("name", STATES)

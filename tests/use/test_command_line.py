@@ -68,7 +68,7 @@ def test_the_command_never_unpickles_a_file(main, tmp_path):
 
 def test_the_command_answers_bad_input_in_one_line(main, tmp_path):
     np.savez(tmp_path / "short.npz", P=[[[1]]], R=[[0]])
-    np.savez(tmp_path / "wrong.npz", P=[[[1]]], R=[[3]], gamma=0.5)
+    np.savez(tmp_path / "wrong.npz", P=[[[1]]], R=[[3]], gamma=0.5, bernoulli=True)
     (tmp_path / "text.npz").write_text("P, R, gamma")
     for arguments, message in [
         ([tmp_path / "short.npz"], "gamma"),
@@ -139,11 +139,11 @@ def test_the_command_does_not_call_a_sound_file_damaged(main, tmp_path):
     ("arrays", "flags", "advice"),
     [
         ({"R": [[0.5, 0.5]]}, [], 'rule="bernstein".*epsilon > 0'),
-        ({"R": [[0, 5]]}, [], "bernoulli=False"),
-        ({"bernoulli": False}, [], 'rule="bernstein"'),
-        ({}, ["--epsilon", 0.1], 'rule="bernstein"'),
+        ({"R": [[0, 5]], "bernoulli": True}, [], "bernoulli=False"),
+        ({"bernoulli": False}, ["--rule", "paper"], 'rule="bernstein"'),
+        ({}, ["--epsilon", 0.1, "--rule", "paper"], 'rule="bernstein"'),
         ({}, ["--max-steps", -1], "max_steps.*-1"),
-        ({}, ["--max-steps", 5], "max_steps is spent"),
+        ({}, ["--max-steps", 5], "reached max_steps"),
         ({"gamma": 1}, ["--rule", "bernstein"], "horizon"),
         ({}, ["--rule", "bernstein", "--objective", "start"], "objective.*start="),
     ],

@@ -67,6 +67,13 @@ def test_a_call_that_the_papers_rule_covers_keeps_it_and_names_the_other(problem
     assert 'rule="bernstein"' in repr(result).splitlines()[-1]
 
 
+def test_a_result_of_the_papers_rule_says_that_it_assumes_no_end():
+    """A rare end may not show before the rule stops, and the run then never starts again."""
+    for rule, says in ({}, True), ({"rule": "bernstein"}, False):
+        result = run(lambda *x: (*coin(*x), False), **KNOWN, **rule, seed=0, max_steps=300)
+        assert ("no episode ever ends" in repr(result)) == says
+
+
 def test_resume_never_changes_the_rule():
     agent = run(coin, **KNOWN, seed=0, max_steps=10).agent
     with pytest.raises(ValueError, match='rule="bernstein"'):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import mdpnas
 from mdpnas import MDP, Agent, certify, evaluate_policy, policy_iteration, random_mdp, run
 
 LIMIT = 100_000
@@ -165,3 +166,47 @@ def test_too_many_names_pairs_or_steps_are_refused():
         Agent(LIMIT, 2, 1, horizon=1000)
     with pytest.raises(ValueError, match='rule="bernstein"'):
         Agent(LIMIT, 2, 0.5, rule="paper")
+
+
+def watch(monkeypatch, name):
+    """Record the arguments of each call of a private function."""
+    calls, function = [], getattr(mdpnas, name)
+    monkeypatch.setattr(mdpnas, name, lambda *x: calls.append(x) or function(*x))
+    return calls
+
+
+@pytest.mark.slow
+def test_the_dense_bounds_wait_until_a_thousand_states_have_enough_samples(monkeypatch):
+    dense = watch(monkeypatch, "_solved_model")
+    following = np.random.default_rng(0).integers(1000, size=(1000, 2, 3))
+
+    def simulate(s, a, rng):
+        return following[s, a, rng.integers(3, size=len(s))], rng.random(len(s)) < 0.3 + 0.4 * a
+
+    known = {"states": 1000, "actions": 2, "gamma": 0.95, "reward_range": (0, 1)}
+    result = run(simulate, **known, epsilon=0.1, vectorized=True, max_steps=300_000, seed=0)
+    proofs = watch(monkeypatch, "_confidence_sets")
+    assert "loss bound" in repr(result) and not proofs and not dense
+
+
+@pytest.mark.slow
+def test_many_actions_with_few_legal_ones_take_little_memory():
+    S = 300
+    state = np.arange(S).repeat(3)
+    following = (state + np.tile([1, 2, 3], S)) % S
+    legal = np.zeros((S, S), bool)
+    legal[state, following] = True
+    columns = [np.tile(x, 200) for x in (state, following, following % 3 / 3, following)]
+    known = {"gamma": 0.5, "n_states": S, "n_actions": S, "available": legal, "check": False}
+    with at_most(150):
+        assert certify(*columns, **known)._bounds.bernstein
+
+
+def test_a_chain_with_short_cycles_is_factorised_and_not_iterated(monkeypatch):
+    iterations, S, rng = watch(monkeypatch, "_iterate"), 3000, np.random.default_rng(0)
+    onward = np.minimum(np.arange(S)[:, None] + rng.integers(-1, 60, (S, 5)), S - 1)
+    P = sparse.csr_array((np.full(5 * S, 0.2), (np.arange(S).repeat(5), onward.ravel())), (S, S))
+    R = rng.random((S, 1))
+    values = policy_iteration(MDP(P, R, 0.999)).values
+    np.testing.assert_allclose(R[:, 0] + 0.999 * P @ values, values, rtol=1e-10)
+    assert not iterations

@@ -45,14 +45,14 @@ def test_a_rare_state_with_no_choice_is_not_first_in_needs_data():
 
 
 def test_one_lagging_pair_does_not_get_the_whole_next_block():
-    s, a = np.divmod(np.repeat(np.arange(4), [30, 3000, 3000, 3000]), 2)
+    s, a = np.divmod(np.repeat(np.arange(4), [100, 3000, 3000, 3000]), 2)
     agent = certify(s, a, s * a, a, gamma=0.999, n_states=2, n_actions=2, seed=0).agent
     state = 0
     for _ in range(2000):
         action = agent.act(state)
         agent.observe(state, action, state * action, action)
         state = action
-    assert 30 < agent.result().visits[0, 0] < 1000
+    assert 100 < agent.result().visits[0, 0] < 1000
 
 
 def test_random_actions_leave_the_far_states_most_in_need_of_data():
@@ -82,3 +82,22 @@ def test_the_loss_bound_on_frozen_lake_says_something_early(steps, free, ranged)
     options = {"rule": "bernstein", "epsilon": 1e-4, "max_steps": steps, "seed": 0}
     assert run(lake, **options).loss_bound <= 1.15 * free
     assert run(lake, return_range=(0, 1), **options).loss_bound <= 1.15 * ranged
+
+
+def stock_room(gamma):
+    """Return an inventory with 8 levels, on which the start alone is no easier than all states."""
+    stock, order, demand = np.nonzero(
+        (np.add.outer(range(8), range(8)) < 8)[..., None] | [False] * 5
+    )
+    left = np.maximum(stock + order - demand, 0)
+    profit = 5 * (stock + order - left) - 2 * order - 3 * (order > 0) - 0.25 * left
+    return MDP.from_transitions(stock, order, left, np.full(len(left), 0.2), profit, gamma, start=0)
+
+
+@pytest.mark.slow
+def test_the_start_objective_costs_little_more_than_all_states():
+    def total(objective):
+        options = {"epsilon": 1, "objective": objective, "navigation": "generative"}
+        return sum(run(stock_room(0.99), seed=seed, **options).steps for seed in range(3))
+
+    assert total("start") <= 1.3 * total("all")
