@@ -8353,12 +8353,13 @@ _MORE_STATE = (
 )
 _REMEDIES = {
     "period": "If the system changes over time, use the rows of one period. If the rows are only "
-    "sorted by their outcome, the usual bounds still hold",
+    "sorted by their outcome, you can ignore this warning",
     "state": _MORE_STATE.format("the previous state"),
     "action": _MORE_STATE.format("the previous action"),
     "reward": _MORE_STATE.format("the previous reward"),
-    "step": _MORE_STATE.format("the step") + ". If the rows hold a vector environment's automatic "
-    "resets, pass terminated=, truncated= and autoreset=",
+    "step": _MORE_STATE.format("the step") + ". If the rows hold several customers or games, pass "
+    "episode=. If they hold a vector environment's resets, pass terminated=, truncated= and "
+    "autoreset=",
     "last": "If that is a time limit, mark those rows in truncated=, and not in terminated=",
 }
 
@@ -8450,7 +8451,7 @@ def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterato
     if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
         argument = "n_actions" if problem.available.all() else "n_actions and available"
         yield (
-            "the actions were taken from the log, so a proof can need a hundred times more rows. "
+            "the possible actions are not listed, so a proof can need a hundred times more rows. "
             f"If they are known, declare them in {argument}"
         )
 
@@ -8509,7 +8510,7 @@ _RESETS_IN_DOUBT = (
     'in Gymnasium), "same_step", or "disabled" if you reset the environment yourself'
 )
 _PAPER_SETTING = "that no episode ever ends, and that each reward is an end of reward_range"
-_UNTESTABLE = "that nothing outside the log influenced the actions. No test can check this"
+_UNTESTABLE = "that the actions did not depend on facts outside the log. No test can check this"
 _DECLARE_STATES = (
     "the bounds allow for states that were not seen. If you know all the states, declare them "
     "(n_states= for a log, and otherwise states=). That can make the bounds several times narrower"
@@ -8540,7 +8541,7 @@ def _is_quick(result: "Result", most: float) -> bool:
 def _headline(result: "Result", log: bool) -> str:
     if log:
         verdict = "is enough for a proof" if result.stopped else "is not enough for a proof"
-        return f"The log of {_plural(result.steps, 'row')} {verdict}: {result.reason}."
+        return f"The log ({_plural(result.steps, 'row')} used) {verdict}: {result.reason}."
     verdict = (
         "Ended" if result._ended_on_estimate else "Stopped" if result.stopped else "Not stopped"
     )
@@ -8578,9 +8579,10 @@ def _summary(result: "Result") -> tuple[str, list[tuple[str, Any]]]:
         ),
         (
             "proven means",
-            f"true with probability at least 1 - {problem.delta:g} ({settings})",
+            f"true with probability at least 1 - delta (delta={problem.delta:g}, {settings})",
         ),
         ("assumes", agent._logged and _UNTESTABLE),
+        ("assumes", result._needs_order and "that the rows are in order of time, oldest first"),
         ("assumes", not _RULES[agent.rule].general and _PAPER_SETTING),
         (
             "undecided",
@@ -8606,11 +8608,10 @@ def _loss_text(result: "Result", loss: float) -> str:
 
 def _own_value(result: "Result") -> str:
     """Estimate the recommended policy's value, at the start or in the busiest state."""
-    problem, codebook, visits = result._problem, result._codebook, result._certificate.visits.sum(1)
+    codebook, visits = result._codebook, result._certificate.visits.sum(1)
     n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
     where = f"in {codebook.show(visits.argmax())}"
-    observed = result._certificate.samples.starts.sum() >= 30 and not result._starts_in_doubt
-    if problem.start is not None or observed:
+    if result.start_bounds is not None:  # as for the best value, so that the two can be compared
         with contextlib.suppress(ValueError):  # a set of states has no mean
             (n_starts, law), where = _start_of(result, ""), "at the start"
     plug_in = _PlugIn(result._bounds, [result._policy_on_rows(None)])
@@ -8639,7 +8640,7 @@ def _interval_text(result: "Result", low: Any, high: Any) -> str:
     widest = np.array(result._units.unscaled(_value_range(result._problem)))[:, 0]
     slack = 0.01 * np.nan_to_num(np.ptp(widest), posinf=0)
     vacuous = low <= widest[0] + slack and high >= widest[1] - slack
-    return _shown(low, high) + (" (only the declared range)" if vacuous else "")
+    return _shown(low, high) + (" (from the declared range alone)" if vacuous else "")
 
 
 def _next_step(result: "Result", log: bool) -> str:
@@ -8657,7 +8658,7 @@ def _next_step(result: "Result", log: bool) -> str:
     if log and narrower:
         return _DECLARE_STATES
     needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
-    more = "continue to a proof with resume(result.agent, ...)"
+    more = "continue with resume(result.agent, ...), where max_steps counts the samples so far too"
     if log:
         more = f"collect more rows, most of all for the (state, action) pairs {needy}"
     if not result.steps or not _is_quick(result, 1.5e4):
@@ -8665,7 +8666,7 @@ def _next_step(result: "Result", log: bool) -> str:
     if result.steps_needed == math.inf:
         return f"{more}. More samples in the same proportions would probably not be enough"
     total = float(f"{result.steps_needed:.2g}")
-    return f"{more}. A proof needs about {total:,.0f} samples in total (estimated)"
+    return f"{more}. A proof needs very roughly {total:,.0f} samples in total (estimated)"
 
 
 def _busiest(result: "Result", n: int | None) -> _Array:
@@ -8869,6 +8870,7 @@ class Result:
     _rows: _Rows | None = None  # of a log
     _in_order: bool = False
     _starts_in_doubt: bool = False
+    _needs_order: bool = False  # whether its next states were taken from the following rows
     _ended_on_estimate: bool = False
     note: str = ""
 
@@ -9273,7 +9275,7 @@ def _reason(certificate: _Certificate, agent: "Agent", partly: bool) -> str:
         claim += ", among the actions "
         claim += "that the log took in each state" if by_state else "in the log"
     if not certificate.stop:
-        return f"{agent._learner.rule.title} does not yet prove the policy {claim}"
+        return f"{agent._learner.rule.title} does not yet prove that the policy is {claim}"
     if problem.objective == "start":
         return f"the policy is {claim}"
     comma = "" if problem.actions_listed else ","
@@ -10116,6 +10118,7 @@ class _Log:
         renamed = np.zeros(len(self.rewards), bool)  # whether a row has a new episode's name
         if self.episode:
             renamed = ~self.joined | _run_starts(self.episode.codes)
+            _warn_of_flags_by_episode(self.terminated, ~renamed)
         after_end = self.joined & np.roll(self.done, 1)
         if autoreset is None:
             autoreset, self.in_doubt = _autoreset(self, after_end & self.acted, strict)
@@ -10198,14 +10201,24 @@ def _in_order(log: _Log, renamed: _Array) -> bool:
     return bool(ends.max() > 1) or log.autoreset == "next_step"
 
 
+def _warn_of_flags_by_episode(terminated: _Array, continues: _Array) -> None:
+    """Warn if `terminated` describes whole episodes, as after a join with a table of customers."""
+    constant = (terminated == np.roll(terminated, 1))[continues].all()
+    if constant and 10 <= terminated[continues].sum() < continues.sum():
+        _doubt(
+            "terminated is True in every row of some episodes, and in no row of the others. If "
+            "it says who left in the end, the result is invalid: set it only in their last row"
+        )
+
+
 def _warn_of_unmarked_ends(log: _Log) -> None:
     """Warn where neither a time limit nor the end of the log explains why episodes stop."""
     age = _ages(log.first | ~log.joined)
     explained = (age == age[log.steps].max()) | (log.vector & ~np.roll(log.joined, -1))
     if np.count_nonzero(log.lost & ~explained) >= 10:
         _doubt(
-            "episodes of many lengths end with no flag, so they are treated as cut short from "
-            "outside. Pass terminated= for those that ended by themselves, or else truncated="
+            "no episode is marked as ended, so the result assumes that only their records stopped. "
+            "Pass terminated= for those that really ended, and truncated= for the others"
         )
 
 
@@ -10331,6 +10344,7 @@ def certify(
     agent = _agent_for(log, settings | {"states": declared_states, "actions": declared_actions})
     rows, notes = _take_log(agent, log, check)
     facts: Any = {"_rows": rows, "_in_order": log.in_order, "_starts_in_doubt": log.in_doubt}
+    facts["_needs_order"] = next_states is None and not myopic
     del log  # the proof needs its memory
     result = replace(agent.result(), note="; ".join(notes), **facts)
     agent._learner.conclude(result.stopped)
@@ -10635,7 +10649,8 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
         biased = _selected_rewards(rows, log.kept & ~surplus, lost | surplus)
         if n_ends := _leave_out(counted, surplus):
             notes.append(
-                f"{_plural(n_ends, 'terminated row')}, to balance those with no next state"
+                f"{_plural(n_ends, 'terminated row')}, so that ends do not look too frequent (this "
+                "correction is not covered by the proof)"
             )
         if n_rows := _leave_out(counted, np.isin(counted, biased)):
             notes.append(
@@ -10843,7 +10858,9 @@ def resume(
     Result
     """
     if not isinstance(agent, Agent):
-        raise ValueError(f"agent must be an Agent, got {type(agent).__name__}")
+        raise ValueError(
+            f"agent must be an Agent, such as result.agent, got {type(agent).__name__}"
+        )
     problem = _read_problem(problem, vectorized, executor, available)
     course = _course(problem, engine, max_steps, progress, stop)
     if available is not None and not (callable(available) and agent._codebook.asked):
@@ -11000,7 +11017,7 @@ def _status(agent: Agent) -> str:
     history, found = agent._learner.history, not agent._learner.problem.states_listed
     share = history[-1].statistic / history[-1].threshold if history else 0
     states = f", {_plural(agent.n_states, 'state')} found" * found
-    return f"{agent.steps:,} steps{states}; the statistic is at {share:.1%} of the threshold"
+    return f"{agent.steps:,} steps{states}; the evidence is at {share:.1%} of what a proof needs"
 
 
 def _read_problem(problem: Any, vectorized: bool, executor: Any, available: Any) -> Any:

@@ -171,7 +171,7 @@ def test_an_interval_that_is_only_the_declared_range_says_so():
     for n in 1, 3000:
         world, log = small_log(n)
         for text in both(world.certify(log, objective="start")):
-            assert ("only the declared range" in text) == (n == 1)
+            assert ("declared range alone" in text) == (n == 1)
 
 
 @pytest.mark.slow

@@ -576,3 +576,21 @@ def test_one_buffer_of_actions_changed_in_place_is_refused():
     states = np.zeros((4, 2), int)
     with pytest.raises(ValueError, match=r"actions.*same array"):
         certify(states, [np.array([0, 1])] * 4, states, states, autoreset="disabled", gamma=0.5)
+
+
+def test_a_flag_on_every_row_of_the_customers_who_left_gets_a_warning():
+    customer = np.repeat(range(200), 3)
+    left, last = customer % 2 == 0, np.arange(600) % 3 == 2
+    log = {"states": np.arange(600) % 3, "actions": 0, "rewards": np.ones(600), "episode": customer}
+    with pytest.warns(UserWarning, match="every row of some episodes"):
+        certify(**log, terminated=left, gamma=0.5, check=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        certify(**log, terminated=left & last, gamma=0.5, check=False)
+
+
+def test_a_result_says_when_it_depends_on_the_order_of_the_rows():
+    states = np.arange(101) % 2
+    for following, says in (None, True), (states[1:], False):
+        result = certify(states[:-1], 0, states[:-1], following, gamma=0.5)
+        assert ("oldest first" in repr(result)) == says
