@@ -6739,9 +6739,10 @@ def _policy_text(
         return _brief(policy[0]) + when
     if numbered and not by_name:
         return np.array2string(policy, threshold=30, edgeitems=10, max_line_width=120) + when
-    shown = {labels.states.typed[i]: labels.actions.find(policy[i]) for i in np.sort(states[:8])}
+    most = 25 if numbered else 8
+    shown = {labels.states.typed[i]: labels.actions.find(policy[i]) for i in np.sort(states[:most])}
     pairs = [f"{_brief(state)}: {_brief(labels.actions.typed[a])}" for state, a in shown.items()]
-    return "{" + ", ".join(pairs + ["..."] * (len(states) > 8)) + "}" + when
+    return "{" + ", ".join(pairs + ["..."] * (len(states) > most)) + "}" + when
 
 
 def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:

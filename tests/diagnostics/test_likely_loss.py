@@ -99,6 +99,7 @@ def test_a_likely_stop_comes_long_before_the_proof_and_is_mostly_right():
     assert proven.stopped and proven.steps > 5 * np.median([result.steps for result in results])
 
 
+@pytest.mark.slow
 def test_the_likely_loss_is_checked_each_time_the_samples_have_grown_by_half(monkeypatch):
     checks, likely = [], mdpnas.Result._likely
     monkeypatch.setattr(

@@ -164,6 +164,7 @@ def test_a_log_flattened_by_time_is_followed_by_its_next_states(mode):
     assert_rooms(certify(**given, **ROOMS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_a_log_flattened_by_time_is_not_read_as_one_trajectory(mode):
     log = vector_log("rooms", mode, n_steps=3300)

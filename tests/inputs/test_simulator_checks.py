@@ -36,6 +36,7 @@ def coin(s, a, rng):
 MOVES = [[1, 0], [0, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "is_second",
     [
@@ -56,6 +57,7 @@ def test_an_action_declared_as_a_list_equals_that_list_and_is_a_key(is_second, t
     assert result.stopped and result.action() == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_state_declared_or_returned_as_a_nested_list_equals_that_list():
     def simulate(s, a, rng):
         return [[a], 0], coin(s, int(s == [[1], 0]), rng)[1]
@@ -80,6 +82,7 @@ def test_a_compiled_function_takes_names_that_were_declared_as_lists():
         assert learn(simulate, states=1, actions=MOVES).action() == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_a_reward_and_a_flag_in_reused_arrays_are_read_as_they_were_returned(shape):
     reward, ended = np.zeros(shape), np.zeros(shape, bool)
@@ -322,6 +325,7 @@ def test_endless_names_are_refused_without_being_read(names, rule):
         mdpnas.run(coin, actions=2, gamma=0.5, reward_range=(0, 1), **names(), **rule)
 
 
+@pytest.mark.slow
 def test_a_log_of_continuous_states_is_refused_with_advice_to_bin_them(monkeypatch):
     read, plain = [], mdpnas._plain
     monkeypatch.setattr(mdpnas, "_plain", lambda name: read.append(0) or plain(name))

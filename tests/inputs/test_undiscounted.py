@@ -39,6 +39,7 @@ def assert_covers(bounds, truth):
     assert np.all(bounds.low <= truth + 1e-9) and np.all(truth - 1e-9 <= bounds.high)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("heads", [0.25, 0.4, 0.5, 0.55])
 @pytest.mark.parametrize("least", [1, 0])
 def test_the_gamblers_problem_has_its_textbook_values(heads, least):

@@ -60,6 +60,7 @@ def test_the_lower_bound_with_one_action_is_zero():
     assert bound.alternatives == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0, 0.9])
 @pytest.mark.parametrize("gap", [1e-1, 1e-3, 1e-5, 1e-7, 3e-8, 1e-8, 1e-9, 1e-10, 1e-11])
 def test_the_lower_bound_of_close_arms_is_two_over_the_squared_gap(gap, gamma):

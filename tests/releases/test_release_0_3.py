@@ -165,6 +165,7 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("known", [{"states": 2}, {"start": 0}], ids=["listed", "found"])
 def test_a_simulator_is_solved_with_or_without_an_executor(form, known):
@@ -281,6 +282,7 @@ def strict(states, actions):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("listed", [True, False], ids=["listed", "found"])
 def test_a_plain_simulator_gets_names_as_declared_or_returned(kind, listed):
@@ -295,6 +297,7 @@ def test_a_plain_simulator_gets_lists_and_numpy_names_as_keys_of_pythons_types(k
     check_solved(quickly(strict(names, names), states=declared, actions=declared), names, names)
 
 
+@pytest.mark.slow
 def test_a_compiled_simulator_gets_each_part_of_a_found_state_in_its_type():
     @numba.njit
     def function(unit, repair, rng):
@@ -305,6 +308,7 @@ def test_a_compiled_simulator_gets_each_part_of_a_found_state_in_its_type():
     check_solved(quickly(function, start=units[0], actions=flags), units, flags)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "kind", "row"),
     [
@@ -611,6 +615,7 @@ REASONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", REASONS)
 def test_the_reason_of_a_proven_stop_states_its_claim(case):
     call, reason = REASONS[case]
@@ -626,6 +631,7 @@ def test_command_help_lists_every_flag_of_0_3(shell):
     assert status == 0 and all(f"--{flag}" in out for flag in [*flags.split(), "json"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("low", ["-inf", "-1e3"])
 def test_command_reads_a_negative_end_of_the_return_range_as_a_number(low, shell, tmp_path):
     model = {"P": [[[0, 1], [0, 1]]] * 2, "R": [[-1, -3], [0, 0]], "gamma": 1}

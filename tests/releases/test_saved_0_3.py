@@ -162,6 +162,7 @@ def test_an_agent_saved_by_0_3_opens_whole(name):
     check_true(agent.result(), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATES)
 def test_an_agent_saved_by_0_3_is_saved_again_and_its_copy_goes_on_alike(name, tmp_path):
     agent, path = Agent.load(path_of(name)), tmp_path / "agent.npz"
@@ -174,6 +175,7 @@ def test_an_agent_saved_by_0_3_is_saved_again_and_its_copy_goes_on_alike(name, t
     assert same(go_on(Agent.load(path), name, limit), go_on(agent, name, limit))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STATES)
 def test_an_agent_saved_by_0_3_resumes_to_a_correct_stop(name):
     agent = Agent.load(path_of(name))

@@ -85,6 +85,7 @@ def test_the_command_answers_bad_input_in_one_line(main, tmp_path):
 BANDIT = {"P": [[[1], [1]]], "R": [[0.2, 0.9]], "gamma": 0.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra",
     [

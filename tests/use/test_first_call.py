@@ -48,6 +48,7 @@ OUTSIDE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", OUTSIDE)
 def test_a_call_that_the_papers_rule_refuses_gives_what_the_bernstein_rule_would(case):
     def attempt(**rule):
@@ -141,6 +142,7 @@ def assert_solves_the_shop(result):
     assert (result.agent.available == np.isfinite(BEST.gaps[stocks])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", NAMES)
 def test_a_function_gives_the_legal_actions_and_is_asked_once_a_state(names):
     asked = Counter()
@@ -153,6 +155,7 @@ def test_a_function_gives_the_legal_actions_and_is_asked_once_a_state(names):
     assert asked == Counter(SHELVES)
 
 
+@pytest.mark.slow
 def test_resume_needs_the_function_again_only_where_states_are_found(tmp_path):
     for names in NAMES.values():
         run(shop, **SHOP, **names, available=legal, max_steps=2).agent.save(tmp_path / "agent")

@@ -156,6 +156,7 @@ def test_too_many_states_are_refused_before_any_table_is_made(size):
             attempt()
 
 
+@pytest.mark.slow
 def test_too_many_names_pairs_or_steps_are_refused():
     ids = np.arange(LIMIT + 1)
     with pytest.raises(ValueError, match=r"states.*100,001.*100,000"):
