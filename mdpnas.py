@@ -3222,7 +3222,7 @@ def _target_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
     if objective == "start":
         # A proof for all states also proves the start. It matters as far as their bounds agree.
         agreement = _ratio(*np.minimum([bounds.claim.loss, bounds.worst_loss], 1e100))
-        share = min(max(float(agreement) ** 2, 0.1), 0.85)
+        share = min(max(float(agreement) ** 2, 0.03), 0.85)
         allocation = _larger(allocation, _target_allocation(bounds, "all"), share)
     elif share := _bernstein_share(bounds):
         own = _bernstein_allocation(cast(_BernsteinBounds, bounds.bernstein), allocation.shape)
