@@ -219,4 +219,4 @@ def test_only_long_runs_show_progress(capsys, monkeypatch):
     run(RIVER, seed=0, progress=False)
     assert capsys.readouterr() == ("", "")
     run(RIVER, seed=0)
-    assert "threshold" in capsys.readouterr().err
+    assert "evidence" in capsys.readouterr().err
