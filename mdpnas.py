@@ -6739,7 +6739,8 @@ def _policy_text(
         return _brief(policy[0]) + when
     if numbered and not by_name:
         return np.array2string(policy, threshold=30, edgeitems=10, max_line_width=120) + when
-    most = 25 if policy.dtype.kind == "i" and type(labels.states.listed[0]) is int else 8
+    short = policy.dtype.kind == "i" and all(type(x) is int for x in labels.states.listed[:25])
+    most = 25 if short else 8
     shown = {labels.states.typed[i]: labels.actions.find(policy[i]) for i in np.sort(states[:most])}
     pairs = [f"{_brief(state)}: {_brief(labels.actions.typed[a])}" for state, a in shown.items()]
     return "{" + ", ".join(pairs + ["..."] * (len(states) > most)) + "}" + when

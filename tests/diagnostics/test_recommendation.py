@@ -203,3 +203,15 @@ def test_a_plan_prints_in_a_few_lines(horizon):
     plan = mdpnas.policy_iteration(mdpnas.MDP(drawn.P, drawn.R, 0.9, horizon=horizon))
     assert len(repr(plan).splitlines()) <= 5 and len(repr(plan)) < 400
     assert plan.q_values.shape[-2:] == (200, 4) and len(plan.table()["value"]) == 200
+
+
+def test_a_simulators_policy_is_printed_by_name_and_whole_if_it_is_short():
+    known = {"actions": 2, "gamma": 0.5, "reward_range": (0, 1), "max_steps": 100, "seed": 0}
+    for states, whole in (np.arange(12), True), ([(i, i) for i in range(12)], False):
+        result = mdpnas.run(lambda s, a, rng: (s, rng.random()), states=states, **known)
+        line = repr(result).splitlines()[1]
+        assert (line.count(":") == 12, "..." in line) == (whole, not whole)
+
+
+def test_a_result_with_no_states_yet_can_be_printed():
+    assert "0 steps" in repr(mdpnas.Agent(n_actions=2, gamma=0.5).result())
