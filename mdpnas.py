@@ -346,18 +346,23 @@ class _Resolvent:
                 self.order = order = np.lexsort((entering, -component))
                 self.factors = _factors(self.system[order][:, order], "NATURAL")
 
+    @cached_property
+    def likely(self) -> _Matrix:
+        """The chain's likelier moves, which only the iterative solver needs."""
+        return _likely_moves(self.chain)
+
     def solve(self, vector: _Array, transposed: bool = False) -> _Array:
         """Return the values of some rewards or, if `transposed`, the visits from some starts."""
         if self.system is None:
             return lapack.dgetrs(self.factors, self.pivots, vector, trans=not transposed)[0]
         side = "N" if transposed else "T"  # the factors are those of the transpose
         if self.factors is None and self.iterates and vector.ndim == 1:
-            system, likely = self.system.T if transposed else self.system, _likely_moves(self.chain)
+            system = self.system.T if transposed else self.system
             # Where iterating is slow, the likely moves mix slowly, so their factors are sparse.
-            solution = _iterate(system, vector) if likely.nnz > len(vector) else None
+            solution = _iterate(system, vector) if self.likely.nnz > len(vector) else None
             if solution is None:
                 self.rough_factors = self.rough_factors or _factors(
-                    _identity_minus(likely, self.gamma)
+                    _identity_minus(self.likely, self.gamma)
                 )
                 solution = _iterate(system, vector, partial(self.rough_factors.solve, trans=side))
             if solution is not None:
@@ -2745,7 +2750,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     solution = _policy_iteration(P, R, problem.gamma)
 
     chosen = np.arange(size) * A + solution.policy
-    playable = np.flatnonzero(available)
+    playable = P[np.flatnonzero(available)]
     available[chosen] = False
     rivals = np.flatnonzero(available)
     G = _Resolvent(P[chosen], problem.gamma).solve(np.eye(size), transposed=True).T
@@ -2757,7 +2762,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     own_weights = -influence[np.arange(len(rivals)), rivals // A]
     centred = G - np.median(G[:: size // 64 + 1], 0)
     # The difference of squares loses digits, so the first has an allowance.
-    variances = (1 + 1e-14) * (P[playable] @ centred**2) - (P[playable] @ centred) ** 2
+    variances = (1 + 1e-14) * (playable @ centred**2) - (playable @ centred) ** 2
 
     worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
     means = _sums(moves.pair, frequencies[: len(worth)] * worth, empirical.visits.size)
@@ -3080,6 +3085,8 @@ class _BernsteinTest(_Certificate):
             own = self.intersect(self.bernstein, policies[0].copy())
             policies = [own] if (own == policies[0]).all() else [*policies, own]
 
+        # The greedy policy goes first, so that its warm start does not depend on the Bernstein
+        # bounds. On a tie, their own policy wins.
         claims = [self.claim_for(policy, pessimistic) for policy in policies]
         self.claim = min(claims[::-1], key=lambda claim: (not self.stops(claim), claim.loss))
         self.policy, self.stop = self.claim.policy[0], self.stops(self.claim)
@@ -7767,8 +7774,7 @@ def _put_by_type(column: Any, i: Any, value: Any) -> Any:
             j += 1  # noqa: SIM113
         return True
 
-    if not isinstance(value, numba.types.Optional):  # with None, the loop is not compiled
-        return by_parts if column.ndim == 2 else whole
+    return by_parts if column.ndim == 2 else whole
 
 
 @numba.njit(nogil=True)  # type: ignore[untyped-decorator]
@@ -8659,9 +8665,9 @@ def _next_step(result: "Result", log: bool) -> str:
         return result.obstacles[0]
     if log and narrower:
         return _DECLARE_STATES
-    needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
     more = "continue with resume(result.agent, ...), where max_steps counts the samples so far too"
     if log:
+        needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
         more = f"collect more rows, most of all for the (state, action) pairs {needy}"
     if not result.steps or not _is_quick(result, 1.5e4):
         return more
