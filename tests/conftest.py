@@ -1,3 +1,4 @@
+import importlib
 import os
 import runpy
 import sys
@@ -9,6 +10,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 pytest.register_assert_rewrite("support")
+
+
+def pytest_configure():
+    # QuantEcon compiles gufuncs on its first import. Workers that do so together leave a
+    # mismatched cache, which crashes Python (github.com/numba/numba/issues/10128).
+    # This hook runs before any worker starts, so one process fills the cache.
+    importlib.import_module("quantecon")
 
 
 @pytest.fixture
