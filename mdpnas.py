@@ -154,10 +154,12 @@ class _ForgivingCache:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.cache, name)
 
-    def load_overload(self, *arguments: Any) -> Any:
-        """Return the compiled code, or None."""
+    def load_overload(self, signature: Any, *arguments: Any) -> Any:
+        """Return the code that was compiled for these argument types, or None."""
         try:
-            return self.cache.load_overload(*arguments)
+            code = self.cache.load_overload(signature, *arguments)
+            # Two processes that save at once can store code under each other's types.
+            return code if code and code.signature.args == signature else None
         except Exception:  # an empty or damaged file
             with contextlib.suppress(Exception):
                 self.cache.flush()

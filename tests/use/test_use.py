@@ -77,6 +77,24 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
 
 
 @pytest.mark.slow
+def test_cached_code_for_other_argument_types_is_not_used(tmp_path):
+    """Two processes that save at once can leave each signature with the other's code."""
+    shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
+    (tmp_path / "script.py").write_text("""
+import m, numpy
+total = m._kernel(lambda x: x[0] + x[1])
+print(total(numpy.array([1, 2])), total(numpy.array([1.0, 2.5])))
+""")
+    command, own = (sys.executable, "script.py"), {"NUMBA_CACHE_DIR": ""}
+    assert shell(*command, cwd=tmp_path, **own) == "3 3.5\n"
+    first, second = tmp_path.glob("__pycache__/*.nbc")
+    codes = first.read_bytes(), second.read_bytes()
+    first.write_bytes(codes[1])
+    second.write_bytes(codes[0])
+    assert shell(*command, cwd=tmp_path, **own) == "3 3.5\n"
+
+
+@pytest.mark.slow
 def test_the_module_works_loaded_by_its_path_alone(tmp_path):
     code = f"""
 import importlib.util
