@@ -3557,13 +3557,15 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
 
 
 def _recommended(bounds: _BernsteinTest) -> _Claim:
-    """Make a claim on the cautious policy, which keeps each action that is decided."""
+    """Make a claim on the cautious policy, unless that would more than double the loss bound."""
     claim = bounds.claim
     cautious = _cautious_policy(bounds.problem, bounds.empirical)
     policy = np.where(claim.decided, claim.policy, cautious)
     if (policy == claim.policy).all():
         return claim
-    return bounds.claim_for(policy, _RobustIteration(bounds.problem, bounds.sets, -1))
+    other = bounds.claim_for(policy, _RobustIteration(bounds.problem, bounds.sets, -1))
+    # The Bernstein bounds cover only their own policy, so even a tied action can lose them.
+    return other if other.loss <= 2 * claim.loss else claim
 
 
 def _is_logged(policy: _Array, visits: _Array) -> bool:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.stats import poisson
-from support import FIXTURES
+from support import FIXTURES, ROOT
 from worlds import FULL, World, frozen_lake, gridworld, random_world, without
 
 import mdpnas
@@ -128,6 +128,18 @@ def test_a_clearly_better_arm_is_chosen_though_its_lower_bound_is_worse():
     result = mdpnas.certify(None, actions, rewards, gamma=0, check=False)
     assert result.q_bounds.low.argmax() == 0 and result.action() == 1
     assert result.loss_bound >= result.q_bounds.high[0, 0] - result.q_bounds.low[0, 1] - 0.1 > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_choice_among_tied_actions_does_not_spoil_the_loss_bound(seed):
+    """In two rooms of SixArms, five actions are the same. The start almost never leads there."""
+    arms = json.loads((ROOT / "data/instances_peers.json").read_text())["six_arms"]
+    mdp = mdpnas.MDP(arms["P"], arms["R"], arms["gamma"], bernoulli=False, start=0)
+    options = {"objective": "start", "navigation": "generative", "seed": seed}
+    result = mdpnas.run(mdp, epsilon=1e-6, max_steps=10**6, **options)
+    loss = mdpnas.policy_iteration(mdp).values - mdpnas.evaluate_policy(mdp, result.policy)
+    assert not result.stopped and loss[0] <= result.loss_bound < 6
+    assert mdpnas.run(mdp, epsilon=6, max_steps=10**6, **options).stopped
 
 
 def small_log(n=300):
