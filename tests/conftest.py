@@ -12,10 +12,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 pytest.register_assert_rewrite("support")
 
 
-def pytest_configure():
+def pytest_xdist_setupnodes():
     # QuantEcon compiles gufuncs on its first import. Workers that do so together leave a
     # mismatched cache, which crashes Python (github.com/numba/numba/issues/10128).
-    # This hook runs before any worker starts, so one process fills the cache.
+    # This hook runs once, before any worker starts, so one process fills the cache.
     importlib.import_module("quantecon")
 
 

@@ -16,12 +16,20 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests/fixtures"
 REFERENCE = json.loads((FIXTURES / "reference.json").read_text())
 INSTANCES = REFERENCE["instances"]
+PEERS = json.loads((ROOT / "data/instances_peers.json").read_text())
 LIVE_LAKE = [0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14]
 
 
 def instance(name):
     entry = INSTANCES[name]
     return mdpnas.MDP(entry["P"], entry["R"], entry["gamma"])
+
+
+def watch(monkeypatch, name):
+    """Record the arguments of each call of a private function."""
+    calls, function = [], getattr(mdpnas, name)
+    monkeypatch.setattr(mdpnas, name, lambda *x: calls.append(x) or function(*x))
+    return calls
 
 
 def table_values(env, gamma, policy=None):

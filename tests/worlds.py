@@ -1,11 +1,10 @@
 """Small MDPs, logs of them and their true values, none of which relies on the module."""
 
-import json
 import os
 from typing import NamedTuple
 
 import numpy as np
-from support import ROOT
+from support import PEERS
 
 import mdpnas
 
@@ -105,7 +104,7 @@ def random_world(seed, S=4, A=2, gamma=0.8, end=0.2, horizon=None, reward_range=
 
 def gridworld():
     """Return SPIBB's gridworld and its logging policy."""
-    entry = json.loads((ROOT / "data/instances_peers.json").read_text())["spibb_gridworld"]
+    entry = PEERS["spibb_gridworld"]
     P, policy = np.array(entry["P"]), np.array(entry["logging_policy"])[:24]
     R = np.broadcast_to(np.eye(25)[24], P.shape)
     return World(P, R, np.eye(24)[0], entry["gamma"]), policy / policy.sum(1, keepdims=True)

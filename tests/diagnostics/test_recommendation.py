@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy.stats import poisson
-from support import FIXTURES, ROOT
+from support import FIXTURES, PEERS
 from worlds import FULL, World, frozen_lake, gridworld, random_world, without
 
 import mdpnas
@@ -133,7 +133,7 @@ def test_a_clearly_better_arm_is_chosen_though_its_lower_bound_is_worse():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_choice_among_tied_actions_does_not_spoil_the_loss_bound(seed):
     """In two rooms of SixArms, five actions are the same. The start almost never leads there."""
-    arms = json.loads((ROOT / "data/instances_peers.json").read_text())["six_arms"]
+    arms = PEERS["six_arms"]
     mdp = mdpnas.MDP(arms["P"], arms["R"], arms["gamma"], bernoulli=False, start=0)
     options = {"objective": "start", "navigation": "generative", "seed": seed}
     result = mdpnas.run(mdp, epsilon=1e-6, max_steps=10**6, **options)

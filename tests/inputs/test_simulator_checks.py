@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, same
+from support import ROOT, same, watch
 
 import mdpnas
 from mdpnas import AssumptionWarning
@@ -327,8 +327,7 @@ def test_endless_names_are_refused_without_being_read(names, rule):
 
 @pytest.mark.slow
 def test_a_log_of_continuous_states_is_refused_with_advice_to_bin_them(monkeypatch):
-    read, plain = [], mdpnas._plain
-    monkeypatch.setattr(mdpnas, "_plain", lambda name: read.append(0) or plain(name))
+    read = watch(monkeypatch, "_plain")
     with pytest.raises(ValueError, match="bins"):
         mdpnas.certify(np.random.default_rng(0).random(10**6), 0, 0.5, gamma=0.5)
     assert len(read) < 110_000

@@ -8,8 +8,8 @@ import mdptoolbox.example
 import numpy as np
 import pytest
 from scipy import sparse
+from support import watch
 
-import mdpnas
 from mdpnas import MDP, Agent, certify, evaluate_policy, policy_iteration, random_mdp, run
 
 LIMIT = 100_000
@@ -167,13 +167,6 @@ def test_too_many_names_pairs_or_steps_are_refused():
         Agent(LIMIT, 2, 1, horizon=1000)
     with pytest.raises(ValueError, match='rule="bernstein"'):
         Agent(LIMIT, 2, 0.5, rule="paper")
-
-
-def watch(monkeypatch, name):
-    """Record the arguments of each call of a private function."""
-    calls, function = [], getattr(mdpnas, name)
-    monkeypatch.setattr(mdpnas, name, lambda *x: calls.append(x) or function(*x))
-    return calls
 
 
 @pytest.mark.slow
