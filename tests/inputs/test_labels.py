@@ -109,13 +109,9 @@ def test_numbers_are_labels_too():
     assert_array_equal(MDP(P, table, 0.5, states=[20, 10], actions=[2, 1]).R, R)
 
 
-def test_a_transposed_frame_is_not_read_by_position():
-    try:
-        mdp = MDP(P, pd.DataFrame(R, STATES, ACTIONS).T, 0.5, **NAMES)
-    except ValueError as error:
-        assert "R" in str(error)
-    else:
-        assert_array_equal(mdp.R, R)
+def test_a_transposed_frame_is_refused_and_not_read_by_position():
+    with pytest.raises(ValueError, match=r"columns of R.*states.*transpose"):
+        MDP(P, pd.DataFrame(R, STATES, ACTIONS).T, 0.5, **NAMES)
 
 
 @pytest.mark.parametrize("index", [["high", "Low"], ["high", "high"]], ids=str)
