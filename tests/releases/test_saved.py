@@ -12,7 +12,7 @@ To record a new release, add a helper, and call `write_fixtures`. A helper has:
 
 Bounds are free to tighten, so the agents that had not stopped are far from a stop, and steering is
 free to change, so no later sample is pinned. The last check of the history is redone by `result`,
-so only its time and its frequencies are compared. Violations are counted, not read.
+so only its time and its frequencies are compared. Violations and notes are counted, not read.
 """
 
 import json
@@ -21,13 +21,14 @@ import numpy as np
 import pytest
 import saved_0_2
 import saved_0_3
+import saved_0_4
 from numpy.testing import assert_allclose
 from support import FIXTURES, same
 
 import mdpnas
 from mdpnas import Agent
 
-RELEASES = {"0.2": saved_0_2, "0.3": saved_0_3}
+RELEASES = {"0.2": saved_0_2, "0.3": saved_0_3, "0.4": saved_0_4}
 SAVED = [(release, name) for release, helper in RELEASES.items() for name in helper.MODELS]
 RESUMED = [(release, name) for release, helper in RELEASES.items() for name in helper.RESUMED]
 SETTINGS = (
@@ -59,7 +60,7 @@ def report(agent):
     values |= {"stopped": result.stopped, "policy": result.policy if result.stopped else None}
     values |= {"reason": result.reason if result.stopped else None}
     values |= {"value_bounds": result.value_bounds, "start_bounds": result.start_bounds}
-    values |= {"violations": len(result.violations)}
+    values |= {"violations": len(result.violations), "note": bool(result.note)}
     if callable(agent.navigation):  # a function is not saved
         values["navigation"] = "D"
     return json.loads(json.dumps({name: np.asarray(x).tolist() for name, x in values.items()}))
@@ -115,7 +116,7 @@ def check_solved(before, after, release, name):
     actions = [helper.ACTIONS[name][a] for a in best]
     assert after.stopped and len(after.states) == len(helper.STATES[name])
     assert after.policy.tolist() == list(map(after.action, after.states.tolist())) == actions
-    assert after.violations == before.violations
+    assert after.violations == before.violations and (after.note or not before.note)
     check_kept(before, after)
     check_true(after, release, name)
 
@@ -156,7 +157,7 @@ def test_a_saved_agent_resumes_to_a_correct_stop(release, name):
     assert after.steps > before.steps or before.stopped
 
 
-@pytest.mark.parametrize(("release", "name"), [("0.3", "available")])
+@pytest.mark.parametrize(("release", "name"), [("0.3", "available"), ("0.4", "lists")])
 def test_a_finished_agent_that_was_saved_learns_more_for_a_smaller_delta(release, name):
     agent = load(release, name)
     before = agent.result()
@@ -164,3 +165,22 @@ def test_a_finished_agent_that_was_saved_learns_more_for_a_smaller_delta(release
     after = RELEASES[release].resume(agent, name)
     check_solved(before, after, release, name)
     assert before.stopped and after.steps > before.steps
+
+
+def test_a_saved_agent_asks_for_the_legal_actions_of_new_states_only():
+    agent, asked = load("0.4", "asked"), []
+
+    def legal(state):
+        asked.append(state)
+        return saved_0_4.LEGAL[state]
+
+    saved_0_4.resume(agent, "asked", available=legal, max_steps=100)
+    assert asked == ["high"]
+    assert agent.available.tolist() == saved_0_4.MODELS["asked"].available.tolist()
+
+
+def test_a_saved_agent_remembers_that_its_samples_came_from_a_log(tmp_path):
+    """Only the printed result shows this, so compare it with that of the same log today."""
+    saved_0_4.from_log().agent.save(tmp_path / "agent.npz")
+    old, new = load("0.4", "logged").result(), Agent.load(tmp_path / "agent.npz").result()
+    assert repr(old).splitlines()[0] == repr(new).splitlines()[0]
