@@ -125,20 +125,36 @@ def test_an_episode_that_is_taken_up_again_does_not_start_again():
     assert_near(result.start_bounds, 1.0, 0.6)
 
 
-@pytest.mark.parametrize("order", ["shuffled", "reversed", "states", "next_states", "terminated"])
-@pytest.mark.parametrize("dropped", [[], ["episode"]], ids=str)
-def test_rows_out_of_order_give_the_true_start_or_are_refused(order, dropped):
+def reordered(order):
     log = stairs_log()
     if order in ("shuffled", "reversed"):
-        log = log.sample(frac=1, random_state=0) if order == "shuffled" else log[::-1]
-    else:
-        log = log.sort_values(order, kind="stable")
-    try:
-        result = certify(**log.drop(columns=dropped), **SETTINGS)
-    except ValueError as error:
-        assert "episodes begin" in str(error)
-    else:
-        assert_near(result.start_bounds, AT_START, 0.08)
+        return log.sample(frac=1, random_state=0) if order == "shuffled" else log[::-1]
+    return log.sort_values(order, kind="stable")
+
+
+@pytest.mark.parametrize(
+    ("order", "dropped"),
+    [("states", []), ("next_states", []), ("terminated", []), ("next_states", ["episode"])],
+    ids=str,
+)
+def test_sorted_rows_give_the_same_start_if_each_episode_can_be_followed(order, dropped):
+    """These sorts keep each episode in order. Sorting by next state also keeps it in one piece."""
+    result, clean = (
+        certify(**log.drop(columns=dropped), **SETTINGS) for log in (reordered(order), stairs_log())
+    )
+    assert_near(result.start_bounds, AT_START, 0.08)
+    np.testing.assert_allclose(result.start_bounds, clean.start_bounds)
+
+
+@pytest.mark.parametrize(
+    ("order", "dropped"),
+    [(order, []) for order in ("shuffled", "reversed")]
+    + [(order, ["episode"]) for order in ("shuffled", "reversed", "states", "terminated")],
+    ids=str,
+)
+def test_rows_whose_order_hides_the_starts_are_refused(order, dropped):
+    with pytest.raises(ValueError, match=r"episodes begin.*start=.*order"):
+        certify(**reordered(order).drop(columns=dropped), **SETTINGS)
 
 
 def test_a_log_with_no_episodes_has_no_start_to_learn():
