@@ -111,15 +111,25 @@ def test_a_model_file_may_name_its_states_and_actions(main, tmp_path):
     assert (status, error) == (0, "") and json.loads(out)["policy"] == ["high"]
 
 
+def test_one_number_in_a_files_states_is_a_name_and_not_a_count(main, tmp_path):
+    np.savez(tmp_path / "m.npz", **BANDIT, states=[2])
+    status, out, error = main(tmp_path / "m.npz", "--seed", 0)
+    assert (status, error) == (0, "") and "in state 2" in out
+
+
 @pytest.mark.parametrize(
-    "extra",
-    [{"states": [2]}, {"actions": [2]}, {"states": np.eye(2)}, {"horizon": [1, 2]}],
-    ids=str,
+    ("extra", "message"),
+    [
+        ({"actions": [2]}, r"actions.*\b2\b.*\b1\b"),
+        ({"states": np.eye(2)}, r"states.*\b1\b.*\b2\b"),
+        ({"horizon": [1, 2]}, r"horizon.*whole number"),
+    ],
+    ids=["actions", "states", "horizon"],
 )
-def test_no_array_in_a_model_file_causes_a_traceback(main, tmp_path, extra):
+def test_an_array_of_the_wrong_size_in_a_model_file_is_named(main, tmp_path, extra, message):
     np.savez(tmp_path / "m.npz", **BANDIT, **extra)
-    status, _, error = main(tmp_path / "m.npz")
-    assert status == 0 or (status == 2 and next(iter(extra)) in error)
+    status, out, error = main(tmp_path / "m.npz")
+    assert (status, out, error.count("\n")) == (2, "", 1) and re.search(message, error)
 
 
 def test_the_command_does_not_call_a_sound_file_damaged(main, tmp_path):
