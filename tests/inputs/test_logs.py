@@ -1,7 +1,6 @@
 """Logs as people hold them give what the clean transitions give, or a message that says why not."""
 
 import itertools
-import re
 import warnings
 from functools import cache
 
@@ -104,21 +103,6 @@ def assert_rooms(result):
     assert_covers(result.value_bounds, ROOM_VALUES)
 
 
-def assert_rooms_or_told(match, **arguments):
-    """Check that a log is read rightly, or else refused or flagged with advice that matches."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*contradict")
-            result = certify(**arguments, **ROOMS)
-    except ValueError as error:
-        assert re.search(match, str(error)), error
-        return
-    if result.violations:
-        assert re.search(match, " ".join(result.violations)), result.violations
-    else:
-        assert_rooms(result)
-
-
 def assert_same(first, second):
     assert first.steps == second.steps and first.stopped == second.stopped
     np.testing.assert_array_equal(first.counts, second.counts)
@@ -169,7 +153,8 @@ def test_a_log_flattened_by_time_is_followed_by_its_next_states(mode):
 def test_a_log_flattened_by_time_is_not_read_as_one_trajectory(mode):
     log = vector_log("rooms", mode, n_steps=3300)
     given = columns(log, "terminated", "truncated", form=np.ravel)
-    assert_rooms_or_told("environments", **given)
+    with pytest.raises(ValueError, match=r"4 rows later.*environments"):
+        certify(**given, **ROOMS)
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -177,7 +162,11 @@ def test_a_log_flattened_by_time_is_not_read_as_one_trajectory(mode):
 def test_a_log_of_environments_by_time_is_not_read_across_them(mode, following):
     log = vector_log("rooms", mode, n_steps=3300)
     given = columns(log, "terminated", "truncated", *following, form=np.transpose)
-    assert_rooms_or_told("time, environments", **given)
+    if following:
+        assert_rooms(certify(**given, **ROOMS))
+    else:
+        with pytest.raises(ValueError, match=r"second axis.*time, environments"):
+            certify(**given, **ROOMS)
 
 
 @pytest.mark.slow
@@ -189,7 +178,12 @@ def test_a_log_is_read_with_episode_numbers_that_change_at_each_flag(mode, follo
     log = vector_log("rooms", mode, n_steps=3300)
     # Without flags, only a later row shows that an episode has ended.
     given = columns(log, "episode", *flags, *following, form=lambda x: form(x[:-3]))
-    assert_rooms_or_told("autoreset|truncated", **given)
+    if mode == "next_step" and form is np.ravel and not following:
+        # Neither a column nor a next state links a reset to the episode before it.
+        with pytest.warns(mdpnas.AssumptionWarning, match="contradict"):
+            assert "autoreset=" in " ".join(certify(**given, **ROOMS).violations)
+    else:
+        assert_rooms(certify(**given, **ROOMS))
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -212,7 +206,7 @@ def test_a_vector_log_of_one_environment_is_read(mode, following):
 def test_a_flat_log_of_more_environments_than_steps_is_not_misread(mode):
     log = vector_log("rooms", mode, 300, 44)
     given = columns(log, "next_states", "terminated", "truncated", form=np.ravel)
-    assert_rooms_or_told("environments|autoreset", **given)
+    assert_rooms(certify(**given, **ROOMS))
 
 
 @pytest.mark.parametrize("following", [("next_states",), ()])
@@ -428,7 +422,8 @@ def test_a_closing_row_gives_the_last_next_state(task, flags):
 
 def test_episodes_listed_newest_first_are_not_read_backwards():
     log = episodes("rooms")[::-1]
-    assert_rooms_or_told("order", **columns(log, "episode", "terminated", "truncated"))
+    with pytest.raises(ValueError, match="order of time"):
+        certify(**columns(log, "episode", "terminated", "truncated"), **ROOMS)
 
 
 @pytest.mark.slow
