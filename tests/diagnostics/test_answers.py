@@ -264,7 +264,7 @@ def test_the_estimate_of_the_data_needed_is_about_right(epsilon):
     needed = int(result.steps_needed)
     assert not certify(*log(needed // 5), **options).stopped
     enough = certify(*log(5 * needed), **options)
-    assert enough.stopped and not enough.obstacles and "a stop may" not in repr(enough)
+    assert enough.stopped and not enough.obstacles and "samples in total" not in repr(enough)
 
 
 def test_a_sound_log_that_is_only_short_has_no_obstacle():
@@ -276,7 +276,7 @@ def test_a_real_cost_is_not_taken_for_a_forbidden_action_or_for_a_tie():
     s, a, r, following = log(20_000)
     r = np.where((s == 2) & (a == 1), -500, r)
     result = certify(s, a, r, following, gamma=0.7, n_actions=3, reward_range=(-500, 1))
-    assert not result.stopped and not result.obstacles and "penalty" not in repr(result)
+    assert not result.stopped and not result.obstacles and "available" not in repr(result)
 
 
 @pytest.mark.parametrize(

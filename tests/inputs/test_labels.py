@@ -228,7 +228,11 @@ def test_binned_states_are_saved_and_go_on(paired, tmp_path):
     agent = Agent.load(tmp_path / "agent.npz")
     assert_array_equal(agent.result().visits, result.visits)
     agent.observe(states[0], 0, 0, states[1])
-    assert agent.n_states == 3 and agent.result().action(states[0]) in (0, 1)
+    after = agent.result()
+    assert agent.n_states == 3 and after.visits.sum() == result.visits.sum() + 1
+    row = result.states.tolist().index(states[0])
+    assert after.visits[row, 0] == result.visits[row, 0] + 1
+    assert after.action(states[0]) == result.action(states[0])
 
 
 @pytest.mark.slow

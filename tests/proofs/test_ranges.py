@@ -195,16 +195,18 @@ def test_sparse_solves_are_exact(jump):
 @pytest.mark.slow
 @pytest.mark.parametrize(("jump", "gamma"), [(0.01, 0.99), (0.001, 0.999), (0.06, 0.9999)])
 def test_a_large_ring_is_solved_without_filling_in(jump, gamma, monkeypatch):
-    factorise = linalg.splu
+    factorise, sizes = linalg.splu, []
 
     def watched(matrix, *ordering, **options):
         factors = factorise(matrix, *ordering, **options)
         assert factors.nnz < 30 * matrix.shape[0]
+        sizes.append(factors.nnz)
         return factors
 
     monkeypatch.setattr(linalg, "splu", watched)
     P, R = ring(6000, jump)
     values = policy_iteration(MDP(P, R, gamma)).values
+    assert sizes
     assert_allclose((R + gamma * (P @ values).reshape(R.shape)).max(1), values, rtol=1e-11)
 
 
