@@ -126,7 +126,7 @@ def test_a_state_that_a_policy_leaves_out_may_do_anything():
         ([0, 1, 2], r"shape \(4,\)"),
         ([0, 1, 2, 3], r"policy\[3\]\D* 3\b"),
         ([0, 1, 2, 0.5], r"policy\[3\]\D* 0\.5\b"),
-        (np.full((4, 3), 0.5), r"policy\[0\].*1\.5"),
+        (np.full((4, 3), 0.5), r"sum.*policy\[0\].*1\.5"),
         ({"nowhere": 0}, "key.*policy"),
         ([0, 0, 0, 0], "action 0.*state 0.*unavailable"),
     ],
@@ -157,28 +157,28 @@ def test_a_range_of_returns_tightens_true_intervals():
 @pytest.mark.parametrize("return_range", [(0, 0.9), (0.1, 1), (-1, 0.5)])
 def test_a_return_range_that_the_model_contradicts_is_refused(return_range):
     mdp = MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.95)
-    with pytest.raises(ValueError, match=r"model.*return_range"):
+    with pytest.raises(ValueError, match=r"model.*contradict.*return_range"):
         run(mdp, epsilon=0.1, return_range=return_range, **BERNSTEIN)
 
 
 def test_bernoulli_rewards_are_judged_by_their_ends_and_not_their_means():
     options = {"epsilon": 0.1, "return_range": (0, 1), **BERNSTEIN}
     assert run(MDP([[[1], [1]]], [[0.1, 0.4]], 0.5, bernoulli=False), **options).stopped
-    with pytest.raises(ValueError, match=r"model.*return_range"):
+    with pytest.raises(ValueError, match=r"model.*contradict.*return_range"):
         run(MDP([[[1], [1]]], [[0.1, 0.4]], 0.5), **options)
 
 
 @pytest.mark.parametrize("options", [{"gamma": 0.9}, {"gamma": 1}, {"gamma": 1, "horizon": 2}])
 def test_a_return_range_that_the_observed_rewards_contradict_is_refused(options):
     rows = [("a", "go", 0.6, "b", False), ("b", "go", 0.6, None, True)]
-    with pytest.raises(ValueError, match=r"observed.*return_range.*state 'a'"):
+    with pytest.raises(ValueError, match=r"observed.*contradict.*return_range.*state 'a'"):
         certify(*zip(*rows, strict=True), return_range=(0, 1), **options)
     assert certify(*zip(*rows, strict=True), return_range=(0, 1.2), **options).steps == 2
 
 
 def test_an_agent_keeps_its_samples_when_its_range_proves_wrong():
     agent = Agent(1, 2, 0.5, return_range=(0, 1))
-    with pytest.raises(ValueError, match=r"observed.*return_range"):
+    with pytest.raises(ValueError, match=r"observed.*contradict.*return_range"):
         for _ in range(100):
             agent.observe(0, 0, 0.9, 0)
     agent.return_range = None
@@ -320,7 +320,7 @@ def test_one_action_stands_for_the_policy_that_always_takes_it():
 
 def test_a_stop_of_the_papers_rule_does_not_hide_a_false_return_range():
     columns = [0] * 20_000, [0, 1] * 10_000, [0, 1] * 10_000, [0] * 20_000
-    with pytest.raises(ValueError, match=r"observed.*return_range"):
+    with pytest.raises(ValueError, match=r"observed.*contradict.*return_range"):
         certify(*columns, gamma=0, n_states=1, n_actions=2, rule="paper", return_range=(0, 0.5))
 
 

@@ -166,7 +166,8 @@ def test_a_logs_result_leads_with_the_answer(n):
     expected = result.estimate(at_start=True)
     np.testing.assert_allclose([float(shown), float(error)], expected, atol=0.06 * expected[1])
     for text in both(result):
-        assert "stopped" not in text.lower() and "outside the log" in text
+        assert "stopped" not in text.lower()
+        assert "outside the log" in text and "no test" in text.lower()
 
 
 @pytest.mark.slow
@@ -205,7 +206,7 @@ def test_violations_come_first_in_a_results_text_and_html():
             text.index(x)
             for x in ("Warning", result.violations[0], "enough for a proof", "too high")
         ]
-        assert places == sorted(places)
+        assert places == sorted(places) and places[1] < text.index("policy")
     assert "contradict" in repr(result.evaluate([0], at_start=True, fixed=True))
 
 

@@ -235,7 +235,7 @@ def test_a_replay_needs_a_start_and_a_logged_value_needs_episodes(example):
         replay(world.certify(log, start={0, 1}), [0] * 4)
     world = random_world(0, end=0)
     result = world.certify(trajectory(world, 300, np.random.default_rng(0)))
-    with pytest.raises(ValueError, match="start="):
+    with pytest.raises(ValueError, match=r"needs a start.*start="):
         replay(result, [0] * 4)
     with pytest.raises(ValueError, match=r"logged_value.*episode="):
         _ = result.logged_value

@@ -130,7 +130,7 @@ def test_a_spent_budget_can_be_extended():
         ({"state": (0, {})}, "state"),
         ({"state": 0.5}, r"state.*0\.5"),
         ({"action": 2}, r"action.*\b2\b"),
-        ({"state": 1, "action": 0}, "available.*state 1"),
+        ({"state": 1, "action": 0}, "action.*available.*state 1"),
         ({"next_state": 3}, r"next_state.*\b3\b"),
         ({"next_state": 4, "truncated": True}, r"next_state.*\b4\b"),
         ({"next_state": np.ma.masked}, "next_state.*masked"),
@@ -155,7 +155,7 @@ def test_a_bad_transition_is_refused_before_it_is_counted(change, message):
     [
         (Corridor(), {"rule": "bernstein"}, "gamma=.*reward_range="),
         (Corridor(), {**CORRIDOR, "rule": "paper"}, "bernstein"),
-        (Corridor(), {**CORRIDOR, "episodic": False}, "episodic=False"),
+        (Corridor(), {**CORRIDOR, "episodic": False}, "terminated.*episodic=False"),
         (Corridor(), {**CORRIDOR, "states": [0, 1]}, r"next_state.*declared.*\b2\b"),
         (Corridor(), {**CORRIDOR, "states": [True, True]}, r"mask.*\b4\b"),
         (Corridor(), {**CORRIDOR, "states": [0, 9]}, r"states\[1\]\D* 9\b"),

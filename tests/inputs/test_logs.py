@@ -448,7 +448,7 @@ def test_columns_numbered_separately_do_not_certify_a_scrambled_model():
     path = np.append(0, np.cumsum(actions) % 2)
     states, following = pd.factorize(path[:-1])[0], pd.factorize(path[1:])[0]
     rewards = np.where(actions, 0, np.where(states, 1, 0.85))
-    with pytest.warns(UserWarning, match=r"next_states.*numbered"):
+    with pytest.warns(UserWarning, match=r"next_states.*numbered separately"):
         certify(states, actions, rewards, following, **ROOMS)
 
 

@@ -37,7 +37,7 @@ def test_built_in_instances_are_the_reference_ones(name):
         ({"P": P[0]}, r"P.*\(S, A, S\).*\(2, 3\)"),
         ({"P": P.swapaxes(0, 1)}, "swapped.*from_mdptoolbox"),
         ({"P": P.swapaxes(1, 2)}, "swapped"),
-        ({"P": P.swapaxes(0, 2)}, r"P\[0, 0\].*swapped"),
+        ({"P": P.swapaxes(0, 2)}, r"sum.*P\[0, 0\].*swapped"),
         ({"P": np.zeros((0, 2, 0))}, "shape"),
         ({"P": [[[1.0]], [[0.5, 0.5]]]}, r"^P\b"),
         ({"P": [[[0.5, 0.5]], [[1.0]]], "R": [[0], [0]]}, "P.*rectangular"),
@@ -45,8 +45,8 @@ def test_built_in_instances_are_the_reference_ones(name):
         ({"P": None}, r"^P\b"),
         ({"P": changed(P, (1, 0, 2), np.nan)}, r"P\[1, 0, 2\].*nan"),
         ({"P": changed(P, (2, 1), [1.5, -0.5, 0])}, r"P\[2, 1, 1\]\D* -0\.5\b"),
-        ({"P": changed(P, (2, 1), [0.5, 0.25, 0])}, r"P\[2, 1\].*0\.75"),
-        ({"P": changed(P, 1, 0)}, "state 1.*available"),
+        ({"P": changed(P, (2, 1), [0.5, 0.25, 0])}, r"sum.*P\[2, 1\].*0\.75"),
+        ({"P": changed(P, 1, 0)}, "state 1.*no available action"),
         ({"R": R.T}, "R.*shape.*swapped"),
         ({"R": changed(R, (0, 1), np.nan)}, r"R\[0, 1\].*nan"),
         ({"R": changed(R, (0, 1), np.inf), "bernoulli": False}, r"R\[0, 1\].*inf"),
@@ -65,7 +65,7 @@ def test_built_in_instances_are_the_reference_ones(name):
         ({"terminated": [0, 1]}, "terminated.*shape"),
         ({"terminated": [0, 2, 0]}, r"terminated\[1\]\D* 2\b"),
         ({"start": 3}, r"start.* 3(?!,)"),
-        ({"start": [0.5, 0.2, 0.2]}, r"start.*0\.(9|89)"),
+        ({"start": [0.5, 0.2, 0.2]}, r"sum.*start.*0\.(9|89)"),
     ],
 )
 def test_bad_input_to_a_model_is_named(arguments, message):

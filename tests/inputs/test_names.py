@@ -169,7 +169,7 @@ def test_an_action_that_the_log_never_took_is_not_ruled_out():
 
 
 def test_a_state_outside_those_declared_is_named_with_its_row():
-    with pytest.raises(ValueError, match=r"states\[\d+\].*'high'"):
+    with pytest.raises(ValueError, match=r"states\[\d+\].*'high'.*'low', 'mid'"):
         certify(*named_log(*NAMES["text"]), gamma=GAMMA, declared_states=["low", "mid"])
     with pytest.raises(ValueError, match=r"n_states.*\b2\b.*\b3\b"):
         certify(*named_log(*NAMES["text"]), gamma=GAMMA, n_states=2)
@@ -209,7 +209,7 @@ def test_names_survive_saving(kind, options, tmp_path):
 
 def test_names_that_cannot_be_saved_are_refused_and_leave_no_file(tmp_path):
     agent = Agent(states=list(Level), n_actions=2, gamma=GAMMA)
-    with pytest.raises(ValueError, match=r"LOW.*saved"):
+    with pytest.raises(ValueError, match=r"LOW.*cannot.*saved"):
         agent.save(tmp_path / "agent.npz")
     assert not list(tmp_path.iterdir())
 

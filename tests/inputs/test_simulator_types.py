@@ -124,8 +124,9 @@ def test_a_compiled_simulator_gets_each_part_of_a_state_in_its_type():
 @pytest.mark.slow
 def test_a_compiled_function_cannot_return_a_longer_or_a_shorter_tuple():
     for state in (0, 1, 2), (0,):
-        with pytest.raises(ValueError, match=r"next_state.*declared"):
+        with pytest.raises(ValueError, match=r"next_state.*declared") as caught:
             learn(numba.njit(machine(state, state)), states=[(0, 1)])
+        assert str(state) in str(caught.value)
 
 
 @pytest.mark.slow

@@ -284,7 +284,7 @@ def test_an_undiscounted_simulator_needs_its_states_listed_to_stop():
     options = {"states": None, "start": 0, "gamma": 1, "epsilon": 0.1}
     result = learn(paying, return_range=(0, 1), **options)
     assert result.stopped and inside([0.55, 0.5, 0.9], result.value_bounds)
-    with pytest.raises(ValueError, match=r"never.*states="):
+    with pytest.raises(ValueError, match=r"never stop.*states="):
         learn(paying, return_range=(-np.inf, 1), reward_range=(-1, 1), max_steps=100, **options)
 
 
@@ -742,7 +742,7 @@ def test_dependent_samples_in_states_found_later_are_refused(draw):
         return np.where(s == 0, 1, following), reward
 
     GLOBAL.seed(0)
-    with pytest.raises(ValueError, match="independent"):
+    with pytest.raises(ValueError, match="not independent"):
         learn(simulate, states=None, start=0, vectorized=True, max_steps=10**4)
 
 

@@ -90,7 +90,7 @@ def test_from_transitions_passes_on_the_options_of_a_model():
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        (("good", "use", "worn", 0.3, 10), r"P\['good', 'use'\].*1\.3"),
+        (("good", "use", "worn", 0.3, 10), r"sum.*P\['good', 'use'\].*1\.3"),
         (("good", "sell", "scrap", -0.1, 1), r"probabilities\[5\]\D* -0\.1\b"),
         (("good", "sell", "scrap", None, 1), r"probabilities\[5\].*nan"),
         (("good", "sell", "scrap", 0, 1), r"'sell'.*'good'.*\b0\b"),

@@ -158,7 +158,7 @@ RIVER = mdpnas.river_swim()
     ],
 )
 def test_the_papers_rule_says_why_it_does_not_apply(call, mdp, cause):
-    with pytest.raises(ValueError, match=f'{cause}.*rule="bernstein"'):
+    with pytest.raises(ValueError, match=f'paper.*{cause}.*rule="bernstein"'):
         call(mdp, rule="paper") if call is run else call(mdp)
 
 

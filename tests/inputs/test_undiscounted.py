@@ -191,7 +191,7 @@ def test_a_policy_that_pays_for_ever_has_no_value():
     ("rows", "cause"),
     [
         ([("a", "stay", "a", 1, 1), ("a", "go", "end", 1, 5)], "infinite"),
-        ([("a", "stay", "a", 1, -1), ("b", "go", "end", 1, 5)], "no policy"),
+        ([("a", "stay", "a", 1, -1), ("b", "go", "end", 1, 5)], "no policy ends"),
         ([("a", "x", "b", 1, 1), ("b", "x", "a", 1, -1), ("a", "go", "end", 1, 0)], "no limit"),
     ],
 )

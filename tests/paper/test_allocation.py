@@ -53,7 +53,7 @@ def test_upper_bound_is_the_printed_formula():
     expected = (entry["H"] / w).max() + entry["H_star"] / (5 * w[range(5), entry["policy"]].min())
     assert upper_bound(mdp, w) == pytest.approx(expected, rel=1e-9)
     assert upper_bound(mdp, np.eye(5) / 5) == np.inf
-    with pytest.raises(ValueError, match=r"weights.*\b25\b"):
+    with pytest.raises(ValueError, match=r"sum.*weights.*\b25\b"):
         upper_bound(mdp, np.ones((5, 5)))
 
 
@@ -112,7 +112,7 @@ def test_the_allocation_copes_with_sparse_deterministic_and_sticky_models():
         try:
             allocation = oracle_allocation(mdp)
         except ValueError as error:
-            assert "communicating" in str(error)
+            assert "not communicating" in str(error)
         else:
             check(mdp, allocation)
             solved += 1

@@ -78,7 +78,7 @@ def test_lower_bound_refuses_a_gap_that_rounding_hides(gap):
 
 
 def test_lower_bound_refuses_a_bound_that_could_overflow():
-    with pytest.raises(ValueError, match=r"floating.point"):
+    with pytest.raises(ValueError, match=r"range of floating.point"):
         mdpnas.lower_bound(arms(0, 1e-310))
 
 

@@ -1,4 +1,5 @@
 import pickle
+import re
 import tracemalloc
 
 import numpy as np
@@ -164,7 +165,7 @@ TIED = MDP(np.full((2, 2, 2), 0.5), [[0.2, 0.7], [0.4, 0.4]], 0.5)
 @pytest.mark.parametrize(
     ("mdp", "message"),
     [
-        (TRAP, "communicating.*state 1.*state 0"),
+        (TRAP, "not communicating.*state 1.*state 0"),
         (TIED, "0 and 1.*tied.*state 1.*bernstein.*epsilon"),
         (MDP(RIVER.P, 0 * RIVER.R, 0.9), "rewards.*zero"),
     ],
@@ -219,4 +220,4 @@ def test_only_long_runs_show_progress(capsys, monkeypatch):
     run(RIVER, seed=0, progress=False)
     assert capsys.readouterr() == ("", "")
     run(RIVER, seed=0)
-    assert "evidence" in capsys.readouterr().err
+    assert re.search(r"evidence.*\d%", capsys.readouterr().err)

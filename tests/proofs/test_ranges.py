@@ -130,7 +130,7 @@ def test_unlisted_states_cost_only_the_chance_of_meeting_one(gamma):
 
 def test_a_run_where_idling_is_best_is_refused():
     rows = [(0, "idle", 0, 1, 0), (0, "go", 1, 1, -1)]
-    with pytest.raises(ValueError, match=r"never.*horizon"):
+    with pytest.raises(ValueError, match=r"never stop.*horizon"):
         run(from_rows(rows, 1), return_range=(-1, 1), epsilon=0.1, **BERNSTEIN)
 
 

@@ -240,7 +240,7 @@ def test_episodes_cut_short_according_to_their_reward_prove_nothing():
     rewards = rng.random(n) < np.where(actions, 0.4, 0.6)
     left = (actions == 1) & ~rewards & (rng.random(n) < 0.8)
     options = {"truncated": left, "autoreset": "disabled", "n_states": 2, "n_actions": 2}
-    with pytest.warns(UserWarning, match=r"reward.*next_states"):
+    with pytest.warns(UserWarning, match=r"cut.*reward.*next_states"):
         result = certify(states, actions, rewards, gamma=0.5, **options)
     low, high = result.value_bounds
     assert not result.stopped and (low <= 1.2).all() and (high >= 1.2).all()

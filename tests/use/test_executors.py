@@ -141,7 +141,7 @@ def test_a_simulators_fault_is_the_same_on_any_executor(executor, fault):
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_generator_that_workers_would_copy_is_refused(processes, vectorized):
     simulate = partial(drawing_from, np.random.default_rng(0))
-    with pytest.raises(ValueError, match=r"generator.*executor") as caught:
+    with pytest.raises(ValueError, match=r"generator of its own.*executor") as caught:
         learn(simulate, processes, vectorized=vectorized)
     assert caught.value.agent.steps <= 1
 
@@ -182,7 +182,7 @@ def test_a_run_on_dask_survives_a_worker_killed_in_a_batch(cluster):
     assert same(learn(fatal, executor), learn(fatal))
     assert victim not in cluster.nthreads()
     generator = np.random.default_rng(0)
-    with pytest.raises(ValueError, match=r"generator.*executor"):
+    with pytest.raises(ValueError, match=r"generator of its own.*executor"):
         learn(lambda length, fast, rng: queue(length, fast, generator), executor)
     assert same(learn(queue, cluster), learn(queue))  # the client itself
     assert all(x.stopped for x in mdpnas.run_many(mdpnas.river_swim(), 2, executor=cluster))

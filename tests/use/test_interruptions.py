@@ -61,7 +61,8 @@ def test_only_a_screen_gets_carriage_returns(stream, hurried, monkeypatch):
         patch.setattr(sys, "stderr", shown := stream())
         run(RIVER, **OPTIONS)
     text, screen = shown.getvalue(), stream is not io.StringIO
-    assert "evidence" in text and ("\r" in text, "\n" in text) == (screen, not screen)
+    assert "evidence" in text and "%" in text
+    assert ("\r" in text, "\n" in text) == (screen, not screen)
     assert not screen or text.split("\r")[-2].isspace()  # the line is erased
 
 
