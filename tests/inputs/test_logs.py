@@ -109,11 +109,19 @@ def assert_same(first, second):
     np.testing.assert_allclose(first.q_bounds, second.q_bounds, rtol=1e-9)
 
 
-def assert_ends_alike(first, second):
-    """Check that each pair ends its episode about as often in both: within three errors."""
-    ours, theirs = (1 - x.counts.sum(2) / x.visits for x in (first, second))
-    assert theirs.any()
-    assert (abs(ours - theirs) <= 3 * np.sqrt(theirs * (1 - theirs) / first.visits)).all()
+def assert_ends_alike(result, log):
+    """Check that a cut log's result ends its episodes about as often as the whole log does."""
+    lost = (log.episode != log.episode.shift(-1)) & ~log.terminated
+    whole, every_end = (
+        certify(**columns(rows, "next_states", "terminated"), check=False, **ROOMS)
+        for rows in (log, log[~lost])
+    )
+    np.testing.assert_array_equal(result.counts, every_end.counts)
+    ours, truth, biased = (1 - x.counts.sum(2) / x.visits for x in (result, whole, every_end))
+    assert truth.any()
+    assert (abs(ours - truth) <= 3 * np.sqrt(truth * (1 - truth) / result.visits)).all()
+    # Three errors for each pair are wide enough to hide most of the bias of keeping every end.
+    assert abs(((ours - truth) * whole.visits).sum()) < ((biased - truth) * whole.visits).sum() / 3
 
 
 # Vector environments
@@ -364,10 +372,9 @@ def test_episodes_that_all_terminate_lose_no_row(arrange):
 @pytest.mark.parametrize("exclusive", [False, True])
 def test_a_time_limit_does_not_make_ending_look_likelier(flags, exclusive):
     log = episodes("coin")
-    clean = certify(**columns(log, "next_states", "terminated"), **ROOMS)
     if exclusive:
         log = log.assign(truncated=log.truncated & ~log.terminated)
-    assert_ends_alike(certify(**columns(log, "terminated", *flags), **ROOMS), clean)
+    assert_ends_alike(certify(**columns(log, "terminated", *flags), **ROOMS), log)
 
 
 @pytest.mark.parametrize("flagged", [False, True])
@@ -378,7 +385,7 @@ def test_episodes_lost_to_follow_up_do_not_make_ending_look_likelier(flagged):
     log = log.assign(truncated=(log.t == last) & ~log.terminated)[log.t <= last]
     result = certify(**columns(log, "terminated", "episode", *["truncated"] * flagged), **ROOMS)
     assert "terminated rows" in result.note
-    assert_ends_alike(result, certify(**columns(log, "next_states", "terminated"), **ROOMS))
+    assert_ends_alike(result, log)
 
 
 def test_episodes_of_many_lengths_with_no_flags_are_not_taken_for_endless():

@@ -50,7 +50,7 @@ def test_a_pair_that_is_always_cut_unless_it_ends_keeps_one_row_or_a_few(whole):
     log, _ = episodes((0, whole, 999), (1, 200, 1))
     result = certify(**log, **KNOWN)
     assert_true_claims(result)
-    assert not result.stopped and "terminated rows" in result.note
+    assert not result.stopped and "terminated rows" in result.note and "next state" in result.note
     assert result.visits[0, 0] == (log["actions"] == 0).sum() and 1 <= result.visits[0, 1] <= 5
     assert not result.agent.done and not result.agent.result().stopped
 
