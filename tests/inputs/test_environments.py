@@ -1,5 +1,7 @@
 """An environment is read as it is, with its wrappers, its changes and its types."""
 
+import random
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -74,6 +76,9 @@ class Coin(gym.Env, EzPickle):
         self.P = {0: {0: [(1, 0, 0.5, False)], 1: [(1, 0, prize, False)]}}
 
     def reset(self, *, seed=None, options=None):
+        if seed is not None:
+            np.random.seed(seed)  # noqa: NPY002
+            random.seed(seed)
         return 0, {}
 
     def step(self, action):
@@ -81,14 +86,23 @@ class Coin(gym.Env, EzPickle):
         return 0, self.prize if action else 0.5, False, False, {}
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
-def test_reading_a_table_never_steps_its_environment(wrapped):
+@pytest.mark.parametrize("wrapper", [None, "plain", "with the table"])
+def test_reading_a_table_never_steps_its_environment(wrapper):
     core = Coin()
-    env = gym.wrappers.TimeLimit(core, 10) if wrapped else core
+    env = gym.wrappers.TimeLimit(core, 10) if wrapper else core
+    if wrapper == "with the table":
+        env.P = core.P
     core.P[0][1] = [(1, 0, 0.0, False)]
     with pytest.warns(UserWarning, match="own step"):
         assert MDP.from_gymnasium(env, 0.5).R.tolist() == [[0.5, 0]]
     assert core.steps == 0
+
+
+def test_reading_a_table_leaves_the_global_generators_alone():
+    before = np.random.get_state(), random.getstate()  # noqa: NPY002
+    with pytest.warns(UserWarning, match="own step"):
+        MDP.from_gymnasium(Coin(), 0.5)
+    np.testing.assert_equal((np.random.get_state(), random.getstate()), before)  # noqa: NPY002
 
 
 class Strict(gym.Env):

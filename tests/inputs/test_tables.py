@@ -162,6 +162,12 @@ def test_a_table_held_by_a_wrapper_is_the_one_read():
         assert mdp.start[0] == 1
 
 
+def test_a_wrappers_table_that_its_steps_contradict_is_warned_of():
+    with pytest.warns(UserWarning, match=r"own step.*table"):
+        mdp = MDP.from_gymnasium(Costly(gymnasium.make("FrozenLake-v1"), listed=0.2), 0.9)
+    np.testing.assert_allclose(mdp.R[0], -0.2)
+
+
 class Cells(gymnasium.ObservationWrapper):
     """Shows the lake as (row, column), and holds a table in those terms."""
 

@@ -1,5 +1,7 @@
 """Models from Gymnasium, pymdptoolbox and QuantEcon, against those packages."""
 
+import threading
+
 import gymnasium as gym
 import mdptoolbox.example
 import mdptoolbox.mdp
@@ -203,6 +205,26 @@ def test_a_toy_text_environment_or_a_bare_table_draws_no_warning():
     for env in gym.make("FrozenLake-v1"), Inheriting(), own.P:
         values = policy_iteration(MDP.from_gymnasium(env, 0.9)).values
         np.testing.assert_allclose(values, table_values(own, 0.9), atol=1e-8)
+
+
+def test_a_subclass_that_keeps_to_its_table_is_read_and_left_as_it_was():
+    env = altered(FrozenLakeEnv, lambda r, end: (r, end))
+    env.reset(seed=0)
+    before = env.s, env.np_random.bit_generator.state
+    with pytest.warns(UserWarning, match="own step"):
+        values = policy_iteration(MDP.from_gymnasium(env, 0.9)).values
+    np.testing.assert_allclose(values, table_values(env, 0.9), atol=1e-8)
+    assert (env.s, env.np_random.bit_generator.state) == before
+
+
+def test_an_environment_that_cannot_be_copied_or_stepped_gives_its_table_and_a_warning():
+    locked = altered(FrozenLakeEnv, lambda r, end: (r - 0.1, end))
+    locked.lock = threading.Lock()  # which cannot be copied
+    old = altered(FrozenLakeEnv, lambda r, _: (r - 0.1,))  # four values, as in the old gym
+    for env in locked, old:
+        with pytest.warns(UserWarning, match=r"own step.*table"):
+            mdp = MDP.from_gymnasium(env, 0.9)
+        np.testing.assert_array_equal(mdp.R, MDP.from_gymnasium(FrozenLakeEnv(), 0.9).R)
 
 
 def patched(env):
