@@ -395,6 +395,7 @@ def test_resuming_draws_new_samples():
         mdpnas.resume(agent, simulate, max_steps=budget)
     once = [draw for draw in draws if draws.count(draw) == 1]  # the checks repeat theirs
     assert len(once) == agent.steps == 200
+    assert len(draws) <= 200 + 4 * PROBES
 
 
 def test_a_run_resumes_with_a_smaller_epsilon_and_another_form_of_simulator():
@@ -440,7 +441,7 @@ def failing(at, fault, calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, PROBES + 2, 150])
+@pytest.mark.parametrize("at", [1, 2, PROBES + 1, PROBES + 2, PROBES + 150])
 @pytest.mark.parametrize(
     ("outcome", "cause"),
     [
@@ -472,7 +473,7 @@ def test_a_simulators_wrong_outcome_names_its_call_and_loses_no_samples(at, outc
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, PROBES + 2, 150])
+@pytest.mark.parametrize("at", [1, 2, PROBES + 1, PROBES + 2, PROBES + 150])
 @pytest.mark.parametrize("kind", [KeyError, ValueError, KeyboardInterrupt])
 def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
     def fault():
