@@ -186,7 +186,8 @@ def test_a_generative_model_needs_no_communication(rule):
     [
         *({"delta": value} for value in (0, 1, np.nan, None)),
         *({"max_steps": value} for value in (-1, 1.5, 10**400, True, np.True_)),
-        *({"epsilon": value} for value in (-1, np.nan, 0.1)),
+        *({"epsilon": value} for value in (-1, np.nan)),
+        {"epsilon": 0.1, "rule": "paper"},
         {"rule": "hoeffding"},
         {"navigation": "d"},
         {"engine": "fast"},
@@ -200,7 +201,7 @@ def test_a_generative_model_needs_no_communication(rule):
 )
 def test_a_bad_option_of_run_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        run(RIVER, **{"rule": "paper"} | options)
+        run(RIVER, **options)
 
 
 @pytest.mark.slow

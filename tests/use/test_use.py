@@ -14,7 +14,10 @@ import pytest
 from support import ROOT
 
 # A short call through a kernel. Compiling all of them in every place would take minutes.
-CHECK = "assert {0}.phi(1) > 1; print({0}.__file__)"  # `phi` is one kernel
+CHECK = (
+    "assert {0}.phi(1) > 1; "  # `phi` is one kernel, and planning needs none
+    "assert {0}.policy_iteration({0}.river_swim()).policy.all(); print({0}.__file__)"
+)
 
 
 def shell(*command, cwd, **environment):
