@@ -272,6 +272,15 @@ def test_a_sound_log_that_is_only_short_has_no_obstacle():
         assert certify(*log(n), gamma=0.7, n_states=4, n_actions=3).obstacles == []
 
 
+@pytest.mark.parametrize("padded", [False, True])
+def test_an_undeclared_terminal_state_is_named(padded):
+    rows = [("shop", "wait", 0.1, "shop"), ("shop", "sell", 1, "sold")]
+    rows += [("sold", "wait", 0, "sold"), ("sold", "sell", 0, "sold")] * padded
+    result = certify(*zip(*rows * 500, strict=True), gamma=0.8)
+    assert not result.stopped
+    assert re.search(r"state 'sold'.*terminal.*terminated", repr(result))
+
+
 def test_a_real_cost_is_not_taken_for_a_forbidden_action_or_for_a_tie():
     s, a, r, following = log(20_000)
     r = np.where((s == 2) & (a == 1), -500, r)
