@@ -2977,13 +2977,17 @@ def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: 
     brackets = Interval(known.low[:, None], known.high[:, None])
     errors = _errors(problem, model, levels, brackets, outside, errors)
     last = _round(problem, model, levels, errors, known)
+    detour = 1 - model.G / model.G.diagonal()
     for _ in range(30):  # every round is valid, so the loop may end anywhere
-        up, down = errors.up[model.chosen] + last.gap_bounds, errors.down[model.chosen]
+        up, down = errors.up[model.chosen], errors.down[model.chosen]
         low = model.solution.values - model.plus @ down - model.minus @ up
         high = model.solution.values + model.plus @ up + model.minus @ down
-        brackets = Interval(*map(np.column_stack, zip(last.values, (low, high), strict=True)))
+        gaps, excess = last.gap_bounds, last.excess
+        lows = last.values.low, low - model.minus @ gaps, low, low - (detour * excess).max(1)
+        highs = last.values.high, high + model.plus @ gaps, high + excess, high
+        brackets = Interval(np.transpose(lows), np.transpose(highs))
         by_columns = np.zeros(model.R.size)
-        by_columns[model.R.ravel() > -np.inf] = model.spreads @ np.maximum(up, down)
+        by_columns[model.R.ravel() > -np.inf] = model.spreads @ np.maximum(up + gaps, down)
         errors = _errors(problem, model, levels, brackets, outside, errors, by_columns)
         if (errors.up + errors.down >= 0.97 * (last.errors.up + last.errors.down)).all():
             break

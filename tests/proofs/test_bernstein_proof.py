@@ -61,7 +61,7 @@ def learn(case, inflate):
     vars(rule).update(bounds=np.add(last.values, shift), q=proof.q_low + shift, losses=proof.losses)
     vars(rule).update(problem=problem, proof=proof)
     if known is last.errors:
-        rule.bracket = np.array(brackets)[..., 1] + shift
+        rule.bracket = np.array(brackets)[..., 1:].swapaxes(1, 2) + shift  # all but kappa = 0
         rule.columns = columns.reshape(-1, A)
     return rule
 
@@ -285,7 +285,9 @@ def strains(case, rule, P, R):
     found["g"] = ratio(V[nodes] - (shifted + gamma * model @ V[nodes])[own], rule.regret, blur)
     if hasattr(rule, "bracket"):  # step 7: some constant must put V* between the two ends
         (low, high), error = rule.bracket - rule.values, V[nodes] - rule.values
-        found["bracket"] = ratio(error[:, None] - error, high[:, None] - low, blur)
+        found["bracket"] = ratio(
+            error[:, None] - error, (high[..., None] - low[:, None]).min(0), blur
+        )
         spread = np.sqrt((model * (error - (model @ error)[..., None]) ** 2).sum(-1))
         found["columns"] = ratio(spread[:k][pairs], rule.columns[:k][pairs], blur)
     allowed, estimate = case.allowed[nodes], rule.values[:, None] - gaps

@@ -184,3 +184,9 @@ def test_columns_of_one_byte_do_not_overflow(kind, first):
     sizes = {"n_states": 256, "n_actions": 256, "first_state": first, "first_action": first}
     result = certify(ends, ends[::-1], [0, 1], ends, gamma=0.5, **sizes)
     assert np.argwhere(result.visits).tolist() == [[0, 255], [255, 0]]
+
+
+def test_one_pair_with_thirty_rows_does_not_prevent_a_proof_near_gamma_1():
+    s, a = np.divmod(np.repeat(np.arange(4), [30, 3000, 3000, 3000]), 2)
+    result = certify(s, a, s * a, a, gamma=0.999, n_states=2, n_actions=2)
+    assert result.stopped and result.policy.tolist() == [1, 1]

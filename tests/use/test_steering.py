@@ -45,14 +45,14 @@ def test_a_rare_state_with_no_choice_is_not_first_in_needs_data():
 
 
 def test_one_lagging_pair_does_not_get_the_whole_next_block():
-    s, a = np.divmod(np.repeat(np.arange(4), [100, 3000, 3000, 3000]), 2)
+    s, a = np.divmod(np.repeat(np.arange(4), [30, 3000, 3000, 3000]), 2)
     agent = certify(s, a, s * a, a, gamma=0.999, n_states=2, n_actions=2, seed=0).agent
     state = 0
     for _ in range(2000):
         action = agent.act(state)
         agent.observe(state, action, state * action, action)
         state = action
-    assert 100 < agent.result().visits[0, 0] < 1000
+    assert 30 < agent.result().visits[0, 0] < 1000
 
 
 def test_random_actions_leave_the_far_states_most_in_need_of_data():
