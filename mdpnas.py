@@ -524,6 +524,11 @@ class _Samples(NamedTuple):
         """Put the entries in order."""
         return self.take(np.lexsort((self.reward, self.pair * 2.0**20 + self.target)))
 
+    def sharing(self, columns: Sequence[_Array]) -> "_Samples":
+        """Save memory, by using `columns` for those of the first fields that equal them."""
+        shared = [y if np.array_equal(x, y) else x for x, y in zip(self, columns, strict=False)]
+        return _Samples._make([*shared, *self[len(shared) :]])
+
     def visits(self) -> _Array:
         """Count the samples of each pair, shaped (S, A)."""
         return _sums(self.pair, self.count, len(self.pooled)).reshape(len(self.starts), -1)
@@ -547,7 +552,7 @@ def _merged(old: _Samples, new: _Samples) -> _Samples:
     crowded = both.pair[_MAX_REWARDS:] == both.pair[:-_MAX_REWARDS]
     crowded &= both.target[_MAX_REWARDS:] == both.target[:-_MAX_REWARDS]
     both.pooled[both.pair[_MAX_REWARDS:][crowded]] = True
-    return _combined(both, both.pooled) if crowded.any() else both
+    return _combined(both, both.pooled) if crowded.any() else both.sharing(new[:2])
 
 
 def _combined(old: _Samples, pooled: _Array, new: _Samples | None = None) -> _Samples:
@@ -4477,12 +4482,16 @@ class _Walker:
         """Splits the visits to each node among its edges."""
         return _Multinomial(self.source)
 
+    @property
+    def links(self) -> _Array:
+        """A number for each edge's pair of nodes."""
+        return self.source * self.size + self.following
+
     @cached_property
-    def by_link(self) -> tuple[_Array, _Array, _Multinomial]:
-        """Each edge's pair of nodes, the order that sorts those, and what splits their moves."""
-        links = self.source * self.size + self.following
-        order = np.argsort(links, kind="stable").astype(np.int32)
-        return links, order, _Multinomial(links[order])
+    def by_link(self) -> tuple[_Array, _Multinomial]:
+        """The order that sorts the edges by their links, and what splits the moves of each."""
+        order = np.argsort(self.links, kind="stable").astype(np.int32)
+        return order, _Multinomial(self.links[order])
 
     def episodes(self, weights: _Array, steps: int, limit: int) -> _Array:
         """Draw many whole episodes side by side, a step at a time. The current one is cut short."""
@@ -4501,8 +4510,8 @@ class _Walker:
 
     def leap(self, weights: _Array, steps: int, limit: int) -> _Array:
         """Draw the counts of a long walk at once, from their exact law."""
-        links, order, multinomial = self.by_link
-        chain = _sums(links, weights, self.size**2).reshape(self.size, -1)
+        order, multinomial = self.by_link
+        chain = _sums(self.links, weights, self.size**2).reshape(self.size, -1)
         moves = self.round_trips(chain, steps, limit)
         if moves is None:
             moves = self.one_way(chain, steps)
@@ -4592,7 +4601,7 @@ class _ModelSource:
         """List the counted outcomes, with their rewards."""
         law = self.law._replace(count=1.0 * counts, starts=starts)
         if not self.bernoulli:
-            return law
+            return law._replace(scatter=np.zeros(len(counts)))
         wins = _binomial(self.rng, counts, law.reward)
         if len(counts) <= 10**5 or self.learner.rule.general:
             return self.split(law, wins)
@@ -7658,10 +7667,12 @@ def _model_source(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSource:
     # The outcomes of states that are not declared have a negative pair.
     law = law.sorted().take(slice(np.count_nonzero(law.pair < 0), None))
     law = _combined(law, law.pooled | mdp.bernoulli)._replace(pooled=law.pooled)
-    law.scatter[:] = 0
     if mdp.bernoulli:
         low, high = learner.problem.rewards
         law = law._replace(reward=np.clip((law.reward - low) / (high - low), 0, 1))
+    # Most columns equal the model's own, and a large model has no room for copies.
+    own = outcomes.pair, outcomes.state, outcomes.reward, outcomes.probability
+    law = law.sharing(own)._replace(scatter=np.broadcast_to(0.0, len(law.pair)))
     return _ModelSource(learner, law, mdp.bernoulli, engine)
 
 
