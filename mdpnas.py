@@ -8471,6 +8471,20 @@ def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
         )
 
 
+def _terminal_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    moves, visits = bounds.empirical.moves, bounds.visits.sum(1)
+    state = moves.pair // bounds.visits.shape[1]
+    moved = moves.count * (moves.target != state)
+    entries = _sums(moves.target + 1, moved, len(visits) + 1)[1:]
+    final = (_sums(state, moved, len(visits)) == 0) & (entries >= 3)
+    final &= (visits == 0) | (visits >= 10)
+    if final.any():
+        yield (
+            f"{codebook.show(final.argmax())} is entered but never left, and may be an undeclared "
+            "terminal state. If so, mark the steps into it as terminated"
+        )
+
+
 def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
     problem = bounds.problem
     if not problem.states_listed and np.isneginf(_value_range(problem).low).any():
@@ -8519,6 +8533,7 @@ def _tie_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
 
 
 _OBSTACLES = (
+    _terminal_obstacle,
     _endless_obstacle,
     _tie_obstacle,
     _untried_obstacle,
