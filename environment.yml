@@ -4,7 +4,7 @@ channels:
 dependencies:
   - python>=3.10
   - joblib>=1.5
-  - numba>=0.59
+  - numba>=0.61
   - numpy>=1.26
   - scipy>=1.13
   - matplotlib>=3.8

@@ -161,14 +161,22 @@ class _ForgivingCache:
             # Two processes that save at once can store code under each other's types.
             return code if code and code.signature.args == signature else None
         except Exception:  # an empty or damaged file
-            with contextlib.suppress(Exception):
-                self.cache.flush()
+            self.forget()
             return None
 
     def save_overload(self, *arguments: Any) -> None:
         """Store the compiled code, if the disk allows."""
-        with contextlib.suppress(Exception):
+        try:
             self.cache.save_overload(*arguments)
+        except Exception:  # the index is written first, and may now point to an older kernel
+            self.forget()
+
+    def forget(self) -> None:
+        """Empty the index. On a full disk, only cutting the file short works."""
+        with contextlib.suppress(Exception):
+            os.truncate(self.cache._cache_file._index_path, 0)
+        with contextlib.suppress(Exception):
+            self.cache.flush()
 
 
 def _kernel(function: _Callable, cached: bool = True, **options: Any) -> _Callable:
@@ -341,7 +349,9 @@ class _Resolvent:
         self.iterates = size > (600 if chain.nnz > 3 * size else 2000)
         if self.iterates:
             _, component = csgraph.connected_components(_edges(chain), connection="strong")
-            if np.bincount(component).max() * chain.nnz < 3e7:
+            here, there = self.chain.nonzero()
+            ordered = (component[here] >= component[there]).all()  # usual, but not promised
+            if ordered and np.bincount(component).max() * chain.nnz < 3e7:
                 # A chain with only short cycles, as in a game, is nearly triangular in the order
                 # of its components. Within each, the states that many moves lead to come last.
                 entering = np.bincount(self.chain.indices, minlength=size)
@@ -1301,6 +1311,20 @@ def _ending_policy(dynamics: _Dynamics, allowed: _Array, exits: _Array) -> _Arra
     return np.where(chances.any(1), chances.argmax(1), -1)
 
 
+def _total_rewards(chain: _Matrix, rewards: _Array) -> _Array:
+    """Return the values at gamma = 1 of a chain that ends, unless rounding hides its end."""
+    ones = np.ones(len(rewards))
+    with contextlib.suppress(RuntimeError):  # SciPy's error for a singular system
+        resolvent = _Resolvent(chain.copy(), 1.0)
+        if abs(resolvent.solve(ones)).max() < 1 / _ROUNDING:
+            return resolvent.solve(rewards)
+    raise _StateError(
+        "the chance that an episode ends from {} is too small to compute its value at gamma = 1. "
+        + _USE_HORIZON,
+        _Resolvent(chain, 1 - 1e-12).solve(ones).argmax(),
+    )
+
+
 def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
     """Run policy iteration at gamma = 1, among the policies that end or come to rest.
 
@@ -1327,7 +1351,7 @@ def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
                 f"value is infinite. {_USE_HORIZON}",
                 distances.argmax(),
             )
-        values = _Resolvent(chain, 1.0).solve(np.where(rests, resting, R.take(pairs)))
+        values = _total_rewards(chain, np.where(rests, resting, R.take(pairs)))
         q = R + _expect(P, values)
         noise = _TIE * abs(values).max()
         residual = abs(np.where(rests, resting, q.take(pairs)) - values).max()
@@ -5557,13 +5581,18 @@ def _coded(
         merged.append(places.setdefault(None if is_nan else value, len(places)))
         if len(places) > _MAX_STATES + spare:
             _require_few("state", len(places))
-    kind = str(getattr(column, "dtype", getattr(column, "type", flat.dtype))).lower()
-    exact = partial(
-        _is_exact, bits=24 if kind.startswith(("float32", "float[")) or kind == "float" else 53
-    )
+    kind = getattr(column, "dtype", getattr(column, "type", flat.dtype))
+    kind = getattr(kind, "categories", kind)  # of a pandas category, whose own type hides it
+    narrow = re.search(r"float(32)?\b", str(getattr(kind, "dtype", kind)).lower())
+    exact = partial(_is_exact, bits=24 if narrow else 53)
     if flat.dtype.kind not in "biu" and not all(exacts := list(map(exact, values))):
         _Coded(name, values, codes, shape).require(np.array(exacts)[codes] | unused, _INEXACT)
     return _Coded(name, list(places), _looked_up(merged, codes), shape)
+
+
+def _joint_codes(first: _Array, second: _Array) -> _Array:
+    """Give each row a number that only the rows with the same two codes share."""
+    return first.astype(np.int64) * (second.max(initial=0) - second.min(initial=0) + 1) + second
 
 
 def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
@@ -5571,8 +5600,8 @@ def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
     if numbers.ndim == 2:
         keys = np.zeros(len(numbers), np.int32)
         for part in numbers.T:
-            values, codes = _code_numbers(part)
-            values, keys = _code_numbers(keys * np.int64(len(values)) + codes.astype(np.int64))
+            _, codes = _code_numbers(part)
+            values, keys = _code_numbers(_joint_codes(keys, codes))
         examples = np.empty(len(values), int)
         examples[keys] = np.arange(len(keys))
         return list(map(tuple, numbers[examples].tolist())), keys
@@ -5779,11 +5808,13 @@ def _allowed(state: Any, choices: Any, labels: _Labels) -> _Array:
         choices = itertools.compress(choices, _flags(place, flags, (len(flags),)))
     elif actions.find(choices) >= 0 or not isinstance(choices, Iterable):
         choices = [choices]
-    choices, mask = list(map(_plain, choices)), np.zeros(len(actions), bool)
-    mask[[actions.index(f"an action in {place}", action) for action in choices]] = True
-    flags_only = len(choices) == len(mask) and set(choices) <= {0, 1}
-    if flags_only and (not mask.all() or _is_mask(choices) != _is_mask(actions)):
-        raise ValueError(f"{place} is {choices}, which looks like a mask. List the legal actions")
+    listed, mask = [], np.zeros(len(actions), bool)
+    for action in choices:  # one by one, so that a huge range fails at its first wrong entry
+        mask[actions.index(f"an action in {place}", action)] = True
+        listed.append(_plain(action))
+    flags_only = len(listed) == len(mask) and set(listed) <= {0, 1}
+    if flags_only and (not mask.all() or _is_mask(listed) != _is_mask(actions)):
+        raise ValueError(f"{place} is {listed}, which looks like a mask. List the legal actions")
     return mask
 
 
@@ -6950,7 +6981,8 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
             f"the policy never ends its episode from {mdp._labels.states.show(paying.argmax())}, "
             f"where rewards keep coming, so its value is not finite. {_USE_HORIZON}"
         )
-    return _Resolvent(_chain(chain, 1.0 * ~endless[:, None]), 1.0).solve(rewards)
+    with _naming(mdp._labels.states.show):
+        return _total_rewards(_chain(chain, 1.0 * ~endless[:, None]), rewards)
 
 
 def _require_unique(mdp: MDP, states: _Array) -> _Solution:
@@ -10439,11 +10471,6 @@ def _require_copies(states: Any, actions: Any, next_states: Any) -> None:
 
 
 _MAX_ENVIRONMENTS = 4096  # that are looked for in a flat log
-
-
-def _joint_codes(first: _Array, second: _Array) -> _Array:
-    """Give each row a number that only the rows with the same two codes share."""
-    return first.astype(np.int64) * (second.max(initial=0) - second.min(initial=0) + 1) + second
 
 
 def _log_stride(log: _Log, width: int) -> int:

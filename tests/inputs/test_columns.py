@@ -228,3 +228,18 @@ def test_a_list_of_episodes_with_extra_observations_is_told_how_to_slice(lengths
 def test_a_collection_in_no_order_is_not_taken_for_one_value(column):
     with pytest.raises(ValueError, match=r"actions.*list.*array"):
         certify([0, 1], column, [0, 1], gamma=0.5)
+
+
+@pytest.mark.parametrize("blank", [[], [np.nan]])
+def test_a_category_of_float32_ids_that_lost_digits_is_refused(blank):
+    ids = pd.Series([20_000_001, 20_000_003, *blank], dtype="float32").astype("category")
+    with pytest.raises(ValueError, match="too large to be exact"):
+        certify(ids, 0, [0] * len(ids), ids, gamma=0.5)
+
+
+@pytest.mark.slow
+def test_tuples_whose_parts_have_many_values_stay_apart():
+    """As 32-bit keys, (0, 0) and (65536, 0) would be one state."""
+    first = np.arange(2**16 + 1)
+    states = np.column_stack([first, first % 2**16])
+    assert len(certify(states, 0, 0 * first, states, gamma=0).states) == len(states)

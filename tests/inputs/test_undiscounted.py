@@ -283,3 +283,19 @@ def test_live_blackjack_has_true_intervals():
         for t, soft in [drawn(*drawn(0, 0, first), second)]
     )
     assert_covers(result.start_bounds, start)
+
+
+@pytest.mark.parametrize("size", [1, 3, 400])
+def test_a_chance_of_ending_that_rounding_hides_is_refused(size):
+    rows = [(f"s{i}", "go", f"s{(i + 1) % size}", 1, -1, False) for i in range(size)]
+    rows += [("s0", "go", None, 1e-17, 0, True), ("safe", "go", None, 1, 1, True)]
+    *columns, ends = zip(*rows, strict=True)
+    mdp = MDP.from_transitions(*columns, 1, terminated=ends)
+    for solve in policy_iteration, lambda mdp: evaluate_policy(mdp, "go"):
+        with pytest.raises(ValueError, match=r"state 's\d+'.*too small.*gamma"):
+            solve(mdp)
+
+
+def test_a_small_chance_of_ending_gives_the_mean_length():
+    mdp = MDP.from_transitions(0, 0, 0, [1 - 1e-9, 1e-9], [1, 1], 1, terminated=[False, True])
+    assert policy_iteration(mdp).values == pytest.approx([1e9], rel=1e-6)

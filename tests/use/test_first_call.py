@@ -190,7 +190,14 @@ def test_the_function_is_neither_pickled_nor_sent_to_workers():
 
 @pytest.mark.parametrize(
     ("answer", "message"),
-    [([], "no action"), ([7], "7"), (None, "None"), ([1, 0, 1, 1], "mask"), ([True] * 4, "mask")],
+    [
+        ([], "no action"),
+        ([7], "7"),
+        (None, "None"),
+        ([1, 0, 1, 1], "mask"),
+        ([True] * 4, "mask"),
+        (range(10**9), "got 4"),
+    ],
 )
 def test_a_wrong_answer_from_the_function_is_refused(answer, message):
     with pytest.raises(ValueError, match=f"available.*{message}"):

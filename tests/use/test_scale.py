@@ -86,7 +86,7 @@ def test_a_dense_run_holds_few_copies_of_the_outcomes():
     run(random_mdp(seed=2), **options)  # so that nothing is compiled below
     base = random_mdp(150, 5, seed=0)
     mdp = MDP(base.P, 0.3 * base.R + [0.5, 0, 0, 0, 0], base.gamma)
-    with at_most(170e-6 * base.P.size):
+    with at_most(110e-6 * base.P.size):
         assert run(mdp, **options).stopped
 
 
@@ -196,11 +196,22 @@ def test_many_actions_with_few_legal_ones_take_little_memory():
         assert certify(*columns, **known)._bounds.bernstein
 
 
-def test_a_chain_with_short_cycles_is_factorised_and_not_iterated(monkeypatch):
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_chain_with_short_cycles_is_factorised_if_its_components_come_in_order(
+    shuffled, monkeypatch
+):
+    components = sparse.csgraph.connected_components
+
+    def in_any_order(*arguments, **options):
+        n, labels = components(*arguments, **options)
+        return n, np.random.default_rng(0).permutation(n)[labels]
+
+    if shuffled:
+        monkeypatch.setattr(sparse.csgraph, "connected_components", in_any_order)
     iterations, S, rng = watch(monkeypatch, "_iterate"), 3000, np.random.default_rng(0)
     onward = np.minimum(np.arange(S)[:, None] + rng.integers(-1, 60, (S, 5)), S - 1)
     P = sparse.csr_array((np.full(5 * S, 0.2), (np.arange(S).repeat(5), onward.ravel())), (S, S))
     R = rng.random((S, 1))
     values = policy_iteration(MDP(P, R, 0.999)).values
     np.testing.assert_allclose(R[:, 0] + 0.999 * P @ values, values, rtol=1e-10)
-    assert not iterations
+    assert bool(iterations) == shuffled

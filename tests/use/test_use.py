@@ -80,6 +80,22 @@ def test_a_damaged_or_full_cache_costs_only_a_compilation(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_save_that_fails_half_way_leaves_no_old_kernel_in_use(tmp_path):
+    shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
+    script = """
+import m, resource, sys
+if sys.argv[1:]:  # room for the index, but not for the code
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+print(m._kernel(lambda x: x + {})(0))
+"""
+    for added, full in (1, []), (22, ["full"]), (22, []):
+        if not (path := tmp_path / "script.py").exists() or full:
+            path.write_text(script.format(added))
+        printed = shell(sys.executable, "script.py", *full, cwd=tmp_path, NUMBA_CACHE_DIR="")
+        assert printed == f"{added}\n"
+
+
+@pytest.mark.slow
 def test_cached_code_for_other_argument_types_is_not_used(tmp_path):
     """Two processes that save at once can leave each signature with the other's code."""
     shutil.copy(ROOT / "mdpnas.py", tmp_path / "m.py")
