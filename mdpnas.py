@@ -498,6 +498,11 @@ class _Problem(NamedTuple):
         return bool(self.available.sum() == len(self.available))
 
     @property
+    def open_ended(self) -> bool:
+        """Whether neither a discount nor a horizon limits the sum of the rewards."""
+        return self.gamma == 1 and not self.horizon
+
+    @property
     def n_steps(self) -> int:
         """The length of the axis of steps."""
         return self.horizon or 1
@@ -526,9 +531,9 @@ class _Samples(NamedTuple):
     pooled: _Array  # (S * A,)
     starts: _Array  # (S,): how often each state followed a reset
 
-    def take(self, rows: _Array | slice) -> "_Samples":
+    def take(self, entries: _Array | slice) -> "_Samples":
         """Return some of the entries."""
-        return _Samples._make([*(column[rows] for column in self[:5]), self.pooled, self.starts])
+        return _Samples._make([*(column[entries] for column in self[:5]), self.pooled, self.starts])
 
     def sorted(self) -> "_Samples":
         """Put the entries in order."""
@@ -1027,7 +1032,7 @@ class _Schedule(NamedTuple):
 
 
 class _Check(NamedTuple):
-    """One row of the history."""
+    """One entry of the history."""
 
     t: int
     statistic: float
@@ -1153,7 +1158,7 @@ class _Learner:
 # 9. The plain step kernel
 # ======================================================================================
 # This is what `draw` runs on a model: a node is a state, and an edge an action with its outcome,
-# weighted by the behaviour policy. Section 21 has faster ways to draw the same counts.
+# weighted by the behaviour policy. Section 22 has faster ways to draw the same counts.
 
 
 _GOLDEN = 0x9E3779B97F4A7C15  # the increment of the SplitMix64 generator
@@ -1894,13 +1899,13 @@ def _ages(begins: _Array) -> _Array:
 
 @_kernel
 def _tally(
-    pair: _Array, target: _Array, reward: _Array, pooled: _Array, slots: _Array, entries: _Array
+    pair: _Array, target: _Array, reward: _Array, pooled: _Array, buckets: _Array, entries: _Array
 ) -> int:
     """Count transitions in a hash table, until `entries` is full. Return how many were read.
 
     An entry has the first five fields of `_Samples`. Rows with a negative pair are skipped.
     """
-    size, mask = 0, np.uint64(len(slots) - 1)
+    size, mask = 0, np.uint64(len(buckets) - 1)
     for i in range(len(pair)):
         z, x, r = pair[i], target[i], reward[i] + 0.0  # which turns -0 into 0
         if z < 0:
@@ -1908,19 +1913,19 @@ def _tally(
         key = np.uint64(z * 2**20 + x + 1)
         if not pooled[z]:
             key += np.float64(r).view(np.uint64)
-        slot = _random_bits(key) & mask
+        bucket = _random_bits(key) & mask
         while True:
-            e = slots[slot]
+            e = buckets[bucket]
             if e < 0:
                 break
             if entries[e, 0] == z and entries[e, 1] == x and (pooled[z] or entries[e, 2] == r):
                 break
-            slot = (slot + np.uint64(1)) & mask
+            bucket = (bucket + np.uint64(1)) & mask
         if e < 0:
             if size == len(entries):
                 return i
             e = size
-            slots[slot] = e
+            buckets[bucket] = e
             entries[e, 0], entries[e, 1], entries[e, 2] = z, x, r
             size += 1
         entries[e, 3] += 1
@@ -1938,9 +1943,9 @@ def _counted(samples: _Samples, pair: _Array, target: _Array, reward: _Array) ->
     room = 2**14  # small at first, so that pairs with many rewards are soon pooled
     while len(pair):
         room = min(room, 1 << len(pair).bit_length(), 2**21)
-        entries, slots = np.zeros((room, 5)), np.full(4 * room, -1, np.int32)
-        n_read = _tally(pair, target, reward, samples.pooled, slots, entries)
-        columns = entries[: slots.max() + 1].T
+        entries, buckets = np.zeros((room, 5)), np.full(4 * room, -1, np.int32)
+        n_read = _tally(pair, target, reward, samples.pooled, buckets, entries)
+        columns = entries[: buckets.max() + 1].T
         new = _Samples._make(
             [*columns[:2].astype(np.int32), *columns[2:], samples.pooled, 0 * samples.starts]
         )
@@ -2357,26 +2362,26 @@ def _kl_balls(first: _Array, count: _Array, level: _Array) -> _KLBalls:
 
 
 class _ConfidenceSets(NamedTuple):
-    """Confidence sets for the pairs' laws, a row each. A pair has up to two.
+    """Confidence sets for the pairs' laws, a ball each. A pair has up to two.
 
-    The first `n_joint` rows are on outcomes. The others are on targets, and come with bounds on
+    The first `n_joint` balls are on outcomes. The others are on targets, and come with bounds on
     the pair's mean reward.
     """
 
     pair: _Array
     n_joint: int
     radius: _Array
-    rewards: Any  # an interval, for each row: on any reward if it is joint, and else on the mean
-    first: _Array  # row z has the entries from first[z] to first[z + 1]
+    rewards: Any  # an interval, for each ball: on any reward if it is joint, and else on the mean
+    first: _Array  # ball z has the entries from first[z] to first[z + 1]
     share: _Array
     target: _Array
-    reward: _Array  # of joint rows only
+    reward: _Array  # of joint balls only
     tv: _Array
 
-    def least(self, by_row: _Array, n_pairs: int) -> _Array:
+    def least(self, by_ball: _Array, n_pairs: int) -> _Array:
         """Return each pair's least entry, or 1 if it has none below that."""
         least = np.ones(n_pairs)
-        np.minimum.at(least, self.pair, by_row)
+        np.minimum.at(least, self.pair, by_ball)
         return least
 
 
@@ -2498,9 +2503,9 @@ def _robust_sweeps(
     one moves the values by over `patience` times the one before.
     `_RobustIteration` says what the tuples hold.
     """
-    pair, n_joint, radius, row_reward, first, share, target, reward = sets
+    pair, n_joint, radius, ball_reward, first, share, target, reward = sets
     combine, gamma, best_reward, ceiling, episodic, extrapolation, tolerance = backup
-    backed_up, q, bonus, best_row, law = results
+    backed_up, q, bonus, best_ball, law = results
     S = len(backed_up)
     A = len(q) // S
     last_fall = math.inf
@@ -2510,20 +2515,20 @@ def _robust_sweeps(
             highest = max(highest, values[s])
         top = min(best_reward + gamma * highest, ceiling)
         for z in range(len(q)):
-            q[z], bonus[z], best_row[z] = top, 0.0, -1
-        for row in range(len(pair)):
-            z = pair[row]
+            q[z], bonus[z], best_ball[z] = top, 0.0, -1
+        for ball in range(len(pair)):
+            z = pair[ball]
             if weights[z] > 0:
-                low, high = first[row], first[row + 1]
-                row_top = top if row < n_joint else row_reward[row] + gamma * highest
+                low, high = first[ball], first[ball + 1]
+                ball_top = top if ball < n_joint else ball_reward[ball] + gamma * highest
                 mean = 0.0
                 for i in range(low, high):
-                    paid = reward[i] if row < n_joint else row_reward[row]
-                    law[i] = min(paid + gamma * values[target[i]], row_top)
+                    paid = reward[i] if ball < n_joint else ball_reward[ball]
+                    law[i] = min(paid + gamma * values[target[i]], ball_top)
                     mean += share[i] * law[i]
-                most = _kl_support(share[low:high], law[low:high], radius[row], row_top)
+                most = _kl_support(share[low:high], law[low:high], radius[ball], ball_top)
                 if most < q[z]:
-                    q[z], bonus[z], best_row[z] = most, most - mean, row
+                    q[z], bonus[z], best_ball[z] = most, most - mean, ball
         rise = -math.inf
         for s in range(S):
             most, least, mean = -math.inf, math.inf, 0.0
@@ -2569,7 +2574,7 @@ class _RobustIteration:
         S, A = problem.available.shape
         self.backed_up = np.empty(S)
         self.q, self.bonus = np.empty((2, S * A))  # the bonus is what the ball added to q
-        self.best_row = np.empty(S * A, np.int32)  # the ball that gave q, or -1
+        self.best_ball = np.empty(S * A, np.int32)  # the ball that gave q, or -1
         self.law = np.empty(len(sets.share))  # the law in that ball that gives q
         self.solution: _Array | None = None  # the last that `solve` found
 
@@ -2604,7 +2609,7 @@ class _RobustIteration:
             self.extrapolation,
             self.tolerance,
         )
-        results = self.backed_up, self.q, self.bonus, self.best_row, self.law
+        results = self.backed_up, self.q, self.bonus, self.best_ball, self.law
         return _robust_sweeps(
             self.sets[:-1], backup, self.weights.ravel(), values, results, n_sweeps, patience
         )
@@ -2662,15 +2667,15 @@ class _RobustIteration:
         """Return the chain of the last sweep's actions and laws, from the `free` states."""
         sets, gamma, (S, A) = self.sets, self.problem.gamma, played.shape
         weight = played.take(sets.pair) * free[sets.pair // A]
-        weight *= self.best_row[sets.pair] == np.arange(len(weight))
-        row = np.repeat(np.arange(len(weight)), np.diff(sets.first))
-        entry = np.flatnonzero(weight[row])
-        row, target = row[entry], sets.target[entry]
-        state, chance = sets.pair[row] // A, weight[row] * self.law[entry]
+        weight *= self.best_ball[sets.pair] == np.arange(len(weight))
+        ball = np.repeat(np.arange(len(weight)), np.diff(sets.first))
+        entry = np.flatnonzero(weight[ball])
+        ball, target = ball[entry], sets.target[entry]
+        state, chance = sets.pair[ball] // A, weight[ball] * self.law[entry]
         moves = target != _END
         if len(sets.reward):  # an outcome that is cut at the ceiling does not move with its target
             worth = sets.reward.take(entry, mode="clip") + gamma * values[target]
-            moves &= (row >= sets.n_joint) | (worth <= self.ceiling)
+            moves &= (ball >= sets.n_joint) | (worth <= self.ceiling)
         # What is left of a law goes to the best state, unless the end or the ceiling replaces it.
         best = values[:_END].argmax()
         ends = self.problem.episodic and values[best] <= 0
@@ -2681,19 +2686,19 @@ class _RobustIteration:
         return _matrix(rows, columns, np.append(chance[moves], leaks), (S, S))
 
 
-def _at_start(problem: _Problem, empirical: _EmpiricalModel, bounds: _Array, top: float) -> float:
+def _at_start(problem: _Problem, empirical: _EmpiricalModel, highs: _Array, top: float) -> float:
     """[6] Bound a mean at the start, given an upper bound for each state and `top` for any."""
     if problem.start is not None:
-        weights, bounds = problem.start[problem.start > 0], bounds[problem.start > 0]
-        return float(bounds.max() if weights.dtype == bool else weights @ bounds)
+        weights, highs = problem.start[problem.start > 0], highs[problem.start > 0]
+        return float(highs.max() if weights.dtype == bool else weights @ highs)
     states = np.flatnonzero(empirical.moves.starts)
-    top = min(top, bounds.max())
+    top = min(top, highs.max())
     if not len(states) or top == math.inf:
         return float(top)
     level = _levels(problem, empirical.visits).outcomes
     fit = _kl_balls(np.array([0, len(states)]), empirical.moves.starts[states], np.array([level]))
     kept = fit.share > 0
-    return float(_kl_support(fit.share[kept], bounds[states[kept]], fit.radius[0], top))
+    return float(_kl_support(fit.share[kept], highs[states[kept]], fit.radius[0], top))
 
 
 # ======================================================================================
@@ -3220,13 +3225,13 @@ def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
     return losses
 
 
-def _policy_bounds(bounds: _BernsteinTest, claim: _Claim, policy: _Array) -> Interval:
+def _policy_bounds(certificate: _BernsteinTest, claim: _Claim, policy: _Array) -> Interval:
     """Bound the values of any policy of probabilities."""
-    low, _ = _RobustIteration(bounds.problem, bounds.sets, -1).bound(policy)
-    high, _ = _RobustIteration(bounds.problem, bounds.sets, 1).bound(policy)
-    if (policy == _one_hot(claim.policy, bounds.problem)).all():
+    low, _ = _RobustIteration(certificate.problem, certificate.sets, -1).bound(policy)
+    high, _ = _RobustIteration(certificate.problem, certificate.sets, 1).bound(policy)
+    if (policy == _one_hot(claim.policy, certificate.problem)).all():
         low = np.maximum(low, claim.floor)
-    return Interval(low, np.minimum(high, bounds.values.high))
+    return Interval(low, np.minimum(high, certificate.values.high))
 
 
 def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: Interval) -> Interval:
@@ -3248,9 +3253,9 @@ _EXTRA_UNIFORM = 0.25  # and the share more, while the intervals steer toward th
 _PSEUDO_COUNT = 0.1  # the samples' worth of belief that a pair may yet lead anywhere
 
 
-def _target_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
+def _target_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     """Say in what proportions the pairs should have been sampled, for the bounds to close."""
-    problem, empirical = bounds.problem, bounds.empirical
+    problem, empirical = certificate.problem, certificate.empirical
     choices = problem.available.sum(1, keepdims=True) > 1
     untried = problem.available & (empirical.visits == 0)
     in_reach = empirical.seen[:, None] | (problem.generative and problem.states_listed)
@@ -3258,16 +3263,16 @@ def _target_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
         # Trying what is in reach is what crosses a long chain.
         if (untried & in_reach).any():
             return 1.0 * (untried & in_reach)
-        if not empirical.seen.any() or (untried & choices & bounds.claimed[:, None]).any():
+        if not empirical.seen.any() or (untried & choices & certificate.claimed[:, None]).any():
             return 1.0 * problem.available  # a state is still to be found
-    allocation = _interval_allocation(bounds, objective)
+    allocation = _interval_allocation(certificate, objective)
     if objective == "start":
         # A proof for all states also proves the start. It matters as far as their bounds agree.
-        agreement = _ratio(*np.minimum([bounds.claim.loss, bounds.worst_loss], 1e100))
+        agreement = _ratio(*np.minimum([certificate.claim.loss, certificate.worst_loss], 1e100))
         share = min(max(float(agreement) ** 2, 0.03), 0.85)
-        allocation = _larger(allocation, _target_allocation(bounds, "all"), share)
-    elif share := _bernstein_share(bounds):
-        own = _bernstein_allocation(cast(_BernsteinBounds, bounds.bernstein), allocation.shape)
+        allocation = _larger(allocation, _target_allocation(certificate, "all"), share)
+    elif share := _bernstein_share(certificate):
+        own = _bernstein_allocation(cast(_BernsteinBounds, certificate.bernstein), allocation.shape)
         allocation = _larger(allocation, own, share)
     if problem.generative:  # a state with no name yet cannot be asked for
         allocation = allocation * in_reach
@@ -3279,13 +3284,18 @@ def _larger(first: _Array, second: _Array, share: float) -> _Array:
     return np.maximum((1 - share) * _ratio(first, first.sum()), share * second / second.sum())
 
 
-def _interval_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
+def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     """Weigh each pair by how much of the loss bound comes from its ball.
 
     That is how often the policies behind the two bounds play it, times what its ball adds to
     their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
     """
-    problem, empirical, values, q = bounds.problem, bounds.empirical, bounds.values, bounds.q
+    problem, empirical, values, q = (
+        certificate.problem,
+        certificate.empirical,
+        certificate.values,
+        certificate.q,
+    )
     S, A = problem.available.shape
     if not np.isfinite(values.low).all():
         return 1.0 * problem.available
@@ -3298,14 +3308,14 @@ def _interval_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
 
     below = added(values.low, q.low)
     above = added(values.high, q.high)
-    own = 1.0 * _one_hot(bounds.claim.policy, problem)
+    own = 1.0 * _one_hot(certificate.claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
     if problem.epsilon:
         margins = np.minimum(margins / 4, above.max(2))
     in_play = np.maximum(q.high - (values.high - margins)[..., None], 0)
-    origin = _critical_states(bounds, objective)
-    leaks = bounds.sets.least(bounds.sets.radius, S * A).reshape(S, A)
+    origin = _critical_states(certificate, objective)
+    leaks = certificate.sets.least(certificate.sets.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
     optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
     lower_side = own, -values.low, below
@@ -3320,16 +3330,16 @@ def _interval_allocation(bounds: _BernsteinTest, objective: str) -> _Array:
     return (shares * np.sqrt(empirical.visits + 1)) ** (2 / 3)
 
 
-def _critical_states(bounds: _BernsteinTest, objective: str) -> _Array:
+def _critical_states(certificate: _BernsteinTest, objective: str) -> _Array:
     """Weigh each step and state by how much its own bound stands in the way of a stop."""
-    problem = bounds.problem
-    claim, values = bounds.claim, bounds.values
+    problem = certificate.problem
+    claim, values = certificate.claim, certificate.values
     if objective == "start":
         origin = np.zeros(claim.losses.shape)
-        origin[0] = bounds.empirical.moves.starts if problem.start is None else problem.start
+        origin[0] = certificate.empirical.moves.starts if problem.start is None else problem.start
         return origin
     doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
-    return _ratio(doubts * bounds.claimed, doubts.max()) ** 4
+    return _ratio(doubts * certificate.claimed, doubts.max()) ** 4
 
 
 def _discounted_visits(
@@ -3354,10 +3364,10 @@ def _discounted_visits(
     return visit
 
 
-def _bernstein_share(bounds: _BernsteinTest) -> float:
+def _bernstein_share(certificate: _BernsteinTest) -> float:
     """Say how far the Bernstein bounds should steer. They are inflated until V* is located."""
-    problem = bounds.problem
-    bernstein = bounds.bernstein
+    problem = certificate.problem
+    bernstein = certificate.bernstein
     if bernstein is None:
         return 0.0
     model, errors = bernstein.model, bernstein.last.errors
@@ -3367,7 +3377,7 @@ def _bernstein_share(bounds: _BernsteinTest) -> float:
     if problem.epsilon:
         # Their loss bound tends to the excess. What is beyond that comes from the policy's balls.
         excess = bernstein.last.excess.max() + 1e-300
-        share *= min(bounds.worst_loss / excess, 1.0) ** 2
+        share *= min(certificate.worst_loss / excess, 1.0) ** 2
         share *= max(min(2 * excess / (bernstein.losses.max() + 1e-300), 1.0), 0.5)
     return float(share)
 
@@ -3517,11 +3527,15 @@ def _navigable_shares(
     return shares
 
 
-def _bernstein_weights(bounds: _BernsteinTest, last: _Array, length: int) -> _Array:
+def _bernstein_weights(certificate: _BernsteinTest, last: _Array, length: int) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
-    problem, empirical, share = bounds.problem, bounds.empirical, _bernstein_share(bounds)
+    problem, empirical, share = (
+        certificate.problem,
+        certificate.empirical,
+        _bernstein_share(certificate),
+    )
     uniform = _UNIFORM_SHARE + _EXTRA_UNIFORM * (1 - share) * (problem.objective == "all")
-    allocation = _target_allocation(bounds, problem.objective)
+    allocation = _target_allocation(certificate, problem.objective)
     # A short plan would go whole to the pair that lags most.
     if allocation[empirical.visits > 0].any():
         length = max(length, 0.4 * empirical.visits.sum())
@@ -3589,14 +3603,16 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
     return np.atleast_2d(cast(_Array, policy))
 
 
-def _recommended(bounds: _BernsteinTest) -> _Claim:
+def _recommended(certificate: _BernsteinTest) -> _Claim:
     """Make a claim on the cautious policy, unless that would more than double the loss bound."""
-    claim = bounds.claim
-    cautious = _cautious_policy(bounds.problem, bounds.empirical)
+    claim = certificate.claim
+    cautious = _cautious_policy(certificate.problem, certificate.empirical)
     policy = np.where(claim.decided, claim.policy, cautious)
     if (policy == claim.policy).all():
         return claim
-    other = bounds.claim_for(policy, _RobustIteration(bounds.problem, bounds.sets, -1))
+    other = certificate.claim_for(
+        policy, _RobustIteration(certificate.problem, certificate.sets, -1)
+    )
     # The Bernstein bounds cover only their own policy, so even a tied action can lose them.
     return other if other.loss <= 2 * claim.loss else claim
 
@@ -3613,14 +3629,18 @@ class _PlugIn:
     of its samples. The squared error is the sum of the squared moves (Mannor et al., 2007).
     """
 
-    def __init__(self, bounds: _BernsteinTest, policies: list[_Array]) -> None:
-        problem, samples, (P, R, _) = bounds.problem, bounds.samples, bounds.empirical.dynamics
+    def __init__(self, certificate: _BernsteinTest, policies: list[_Array]) -> None:
+        problem, samples, (P, R, _) = (
+            certificate.problem,
+            certificate.samples,
+            certificate.empirical.dynamics,
+        )
         # Rewards stay unpooled here, so that a rare one shows.
         empirical = _EmpiricalModel(problem, samples, by_target=False)
         self.samples, self.n = samples, empirical.visits.ravel()
         self.values = np.zeros(policies[0].shape[:2])
         self.parts, self.span, self.scale = [], 0.0, 0.0
-        self.endless = problem.gamma == 1 and not problem.horizon
+        self.open_ended = problem.open_ended
         gamma, A = min(problem.gamma, 1 - 1e-9), R.shape[1]
         for sign, policy in zip((1, -1), policies, strict=False):
             logged = _is_logged(policy, empirical.visits)
@@ -3653,7 +3673,7 @@ class _PlugIn:
             moves += (per_sample[:, samples.pair] * advantages).sum(0)
             weights += per_sample.sum(0)
         value = float((origin * self.values).sum())
-        if self.endless and abs(value) > 1e6:  # only the slight discount keeps it finite
+        if self.open_ended and abs(value) > 1e6:  # only the slight discount keeps it finite
             return value * math.inf, math.inf, int(abs(weights).argmax())
         between = (origin * (self.values - value) ** 2).sum() / n_starts
         variance = samples.count @ moves**2 + samples.scatter @ weights[samples.pair] ** 2 + between
@@ -3682,19 +3702,19 @@ class _PlugIn:
         return values, errors, blamed
 
 
-def _plausible_models(bounds: _BernsteinTest) -> Iterator[_Dynamics]:
+def _plausible_models(certificate: _BernsteinTest) -> Iterator[_Dynamics]:
     """Draw models from the samples, without end, by the Bayesian bootstrap (Rubin, 1981).
 
     Each pair gets one more outcome, with an extreme reward, or a few lucky samples would look
     certain. An untried pair ends the episode with an extreme return, or a run would not explore.
     """
-    problem, samples, rng = bounds.problem, bounds.samples, np.random.default_rng(0)
+    problem, samples, rng = certificate.problem, certificate.samples, np.random.default_rng(0)
     (S, A), pairs = problem.available.shape, np.flatnonzero(problem.available)
-    untried = bounds.visits.take(pairs) == 0
+    untried = certificate.visits.take(pairs) == 0
     returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, :1]
     extremes = np.where(untried, returns, np.array(problem.rewards)[:, None])
     # With no discount and no horizon, one more move could close a cycle that pays forever.
-    ends = untried | (problem.gamma == 1 and not problem.horizon)
+    ends = untried | problem.open_ended
     pair, counts = np.append(samples.pair, pairs), np.append(samples.count, np.ones(len(pairs)))
     errors = np.sqrt(samples.scatter) / samples.count  # of each mean of pooled rewards
     while True:
@@ -3714,28 +3734,28 @@ def _plausible_models(bounds: _BernsteinTest) -> Iterator[_Dynamics]:
         )
 
 
-def _likely_loss(bounds: _BernsteinTest, claim: _Claim, enough: float) -> float:
+def _likely_loss(certificate: _BernsteinTest, claim: _Claim, enough: float) -> float:
     """Estimate a policy's loss, as the 90% point of its losses in 40 plausible models.
 
     Return early, with a larger value than `enough`, once the estimate is sure to be above that.
     """
-    problem, starts = bounds.problem, bounds.samples.starts
-    counted = bounds.claimed
+    problem, starts = certificate.problem, certificate.samples.starts
+    counted = certificate.claimed
     if problem.objective == "start":
         problem = problem._replace(start=_normalised(starts)) if problem.learns_start else problem
         counted = cast(_Array, problem.start) > 0
-    untried = (problem.available & (bounds.visits == 0))[counted | bounds.empirical.seen]
+    untried = (problem.available & (certificate.visits == 0))[counted | certificate.empirical.seen]
     unbounded = untried.any() and np.isinf(_value_range(problem)).any()
-    if unbounded or not bounds.visits.any() or not counted.any():
+    if unbounded or not certificate.visits.any() or not counted.any():
         return claim.loss
     gamma, policy = min(problem.gamma, 1 - 1e-7), 1.0 * _one_hot(claim.policy, problem)
     worst = [0.0] * 4  # the four largest losses so far, of which the least is the 90% point
-    for model in itertools.islice(_plausible_models(bounds), 40):
+    for model in itertools.islice(_plausible_models(certificate), 40):
         best = _optimum(model, gamma, problem.horizon, claim.policy[0]).values
         R = np.where(problem.available, model.R, 0)
         losses = best - _policy_values(model.P, R, policy, gamma, problem.horizon)
         if problem.objective == "start":
-            loss = _at_start(problem, bounds.empirical, losses[0], math.inf)
+            loss = _at_start(problem, certificate.empirical, losses[0], math.inf)
         else:
             loss = losses[:, counted].max()
         worst = sorted([*worst, loss])[1:]
@@ -3744,9 +3764,12 @@ def _likely_loss(bounds: _BernsteinTest, claim: _Claim, enough: float) -> float:
     return float(min(worst[0], claim.loss))
 
 
-def _neediest(bounds: _BernsteinTest) -> _Array:
+def _neediest(certificate: _BernsteinTest) -> _Array:
     """List the pairs that need more samples, in order of need."""
-    visits, allocation = bounds.visits, _target_allocation(bounds, bounds.problem.objective)
+    visits, allocation = (
+        certificate.visits,
+        _target_allocation(certificate, certificate.problem.objective),
+    )
     missing = _deficits(allocation, visits, max(visits.sum() / 4, 1)).ravel()
     worth = _ratio(missing**2, missing + visits.ravel())  # a sample adds less to a large count
     return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
@@ -4121,7 +4144,148 @@ def _quarters(size: int) -> _Array:
 
 
 # ======================================================================================
-# 20. The online learner
+# 20. Statistics of logs
+# ======================================================================================
+# What the rows say of their own layout, and the correction for episodes that were cut.
+
+
+_MAX_ENVIRONMENTS = 4096  # that are looked for in a flat log
+
+
+def _joint_codes(first: _Array, second: _Array) -> _Array:
+    """Give each row a number that only the rows with the same two codes share."""
+    return first.astype(np.int64) * (second.max(initial=0) - second.min(initial=0) + 1) + second
+
+
+def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
+    """Shortlist, by a few rows, the numbers of environments that may be taking turns."""
+    strides = np.arange(2, min(len(done) // 2, _MAX_ENVIRONMENTS) + 1)
+    (rows,) = np.nonzero(~done[: min(len(done) // 2, 20_000)])
+    rows = rows[:: len(rows) // 200 + 1]
+    misses = (following[rows] != state[rows + strides[:, None]]).sum(1)
+    return [1, *np.sort(strides[np.argsort(misses, kind="stable")[:32]]).tolist()]
+
+
+def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
+    """Find how many rows later a row's next state turns up, or return 0 if there is no telling."""
+    best, found = 0.98, 0
+    for stride in strides:
+        (rows,) = np.nonzero(~done[: max(min(len(done) - stride, 20_000), 0)])
+        if 0 < 2 * stride <= len(done) or stride == 1:
+            agreement = np.mean(following[rows] == state[rows + stride]) if len(rows) else 1.0
+            if agreement > best:
+                best, found = float(agreement), stride
+    return found
+
+
+def _fits_episodes(episode: _Array, done: _Array, stride: int) -> bool:
+    """Say whether some episodes go on, and always `stride` rows later."""
+    places = np.arange(len(episode))
+    last = np.zeros(episode.max(initial=0) + 1, int)
+    last[episode] = places
+    goes_on = (~done & (places < last[episode]))[:-stride]
+    return bool(goes_on.any() and (episode[:-stride] == episode[stride:])[goes_on].all())
+
+
+def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
+    """Say whether the next states are those of the next rows, under a different numbering."""
+    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
+    named, actual = following[rows], state[rows + 1]
+    links = _joint_codes(named, actual)
+    _, examples, counts = np.unique(links, return_index=True, return_counts=True)
+    common = counts > len(rows) / (20 * max(len(set(named)), 1))
+    old, new, counts = named[examples[common]], actual[examples[common]], counts[common]
+    one_to_one = len(set(old)) == len(set(new)) == len(counts) > 1
+    covered = counts.sum() > 0.8 * len(rows) > 20 * len(counts)
+    moved = counts[old != new].sum() > 0.1 * len(rows)
+    # A sweep over the states has a fixed order, whatever the outcomes.
+    varied = len(set(_joint_codes(state[rows], actual))) > len(counts)
+    return bool(one_to_one and covered and moved and varied)
+
+
+def _other_lag(state: _Array, action: _Array, done: _Array, stride: int) -> int:
+    """Find how many rows later the next states come, or return 0 if `stride` seems right."""
+    lags = np.array([stride, 1] if stride > 1 else range(1, min(len(state) // 4, 512) + 2))
+    if len(state) < 200 + 2 * lags.max():
+        return 0
+    pair = _joint_codes(state, action)
+    # Two rows of one pair tend to agree on the state that truly follows them.
+    order = np.argsort(pair[: min(len(state) - lags.max(), 3000)], kind="stable")
+    twins = np.flatnonzero(~_run_starts(pair[order]))
+    agreement = (
+        state[order[twins] + lags[:, None]] == state[order[twins - 1] + lags[:, None]]
+    ).sum(1)
+    lag = lags[agreement.argmax()]
+    rows = np.flatnonzero(~done[: len(state) - stride])
+    rows = rows[rows + stride >= lag]
+    lead = agreement.max() - agreement[0] > 0.05 * len(twins)
+    context = pair[rows + stride - lag]
+    return lag if lead and _predicts(context, pair[rows], state[rows + stride], 0.0 * rows) else 0
+
+
+def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
+    """Return the log-likelihood of outcomes under their frequencies in each group."""
+    cells = np.unique(_joint_codes(groups, outcomes), return_counts=True)[1]
+    totals = np.unique(groups, return_counts=True)[1]
+    return float(cells @ np.log(cells) - totals @ np.log(totals))
+
+
+def _are_resets(pair: _Array, outcome: _Array, after: _Array) -> int:
+    """Say whether the rows `after` an end are resets (1), true steps (-1), or may be either (0).
+
+    A reset leads to a start whatever its state and action. A true step is like the others of its
+    pair. Each view is scored by its likelihood, less a charge for its parameters.
+    """
+    advantage = _log_likelihood(np.where(after, -1, pair), outcome) - _log_likelihood(pair, outcome)
+    if advantage > 10 + len(np.unique(outcome[after])):
+        return 1
+    parameters = len(np.unique(_joint_codes(pair, outcome)[after]))
+    return -int(advantage < -10 - parameters * math.log(after.sum()))
+
+
+def _surplus_ends(rows: _Rows, kept: _Array, lost: _Array) -> _Array:
+    """Mark each pair's terminated rows at the rate at which its other rows were `lost`.
+
+    A row that terminates needs no next state, so keeping them all would make the end look too
+    likely. A row is marked if the nearest earlier row of its pair that went on was lost.
+    """
+    order = _shuffled(rows, _generator_of(rows))
+    order = order[((kept | lost) & np.isin(rows.pair, rows.pair[lost]))[order]]
+    order = order[np.argsort(rows.pair[order], kind="stable")]
+    ended = rows.target[order] == _END
+    earlier = np.arange(len(order)) - _ages(~ended | _run_starts(rows.pair[order]))
+    surplus = np.zeros(len(kept), bool)
+    surplus[order] = ended & lost[order[earlier]]
+    return surplus
+
+
+def _selected_rewards(rows: _Rows, kept: _Array, dropped: _Array) -> _Array:
+    """List the pairs whose mean reward the `dropped` rows move by more than chance would."""
+    both = kept | dropped
+    pair, reward, kept = rows.pair[both], rows.reward[both], kept[both]
+    total = partial(np.bincount, pair)
+    n, n_kept = total(), total(kept)
+    deviations = reward - _ratio(total(reward), n)[pair]
+    sigma = np.sqrt(_ratio(total(deviations**2), n))
+    chance = 6 * np.sqrt(_ratio(n_kept * (n - n_kept), n))  # even a fair cut moves a mean
+    allowed = sigma * np.maximum(np.sqrt(n_kept), chance) + 3
+    return np.flatnonzero(abs(total(kept * deviations)) > allowed)
+
+
+def _leave_out(counted: _Array, unfair: _Array) -> int:
+    """Stop counting the `unfair` rows, and return their number.
+
+    Each pair keeps one row, which proves nothing, but keeps the pair among those that share delta.
+    """
+    rows = np.flatnonzero(unfair)
+    pairs, firsts = np.unique(counted[rows], return_index=True)
+    rows = np.delete(rows, firsts[~np.isin(pairs, counted[~unfair])])
+    counted[rows] = -1
+    return len(rows)
+
+
+# ======================================================================================
+# 21. The online learner
 # ======================================================================================
 
 
@@ -4140,7 +4304,7 @@ class _OnlineLearner(_Learner):
         self.expected = _UNKNOWN  # the state that continues the trajectory
         self.kept: _Certificate | None = None  # see `certificate`
         self.own_rule: Callable[[], _Array] | None = None  # gives each block's probabilities
-        self.asked = -1  # the block, by its end, for which it last did
+        self.own_block = -1  # the block, by its end, for which it last did
         self.choices: tuple[_Array | None, list[list[float]]] = None, []  # see `act`
 
     @property
@@ -4150,9 +4314,9 @@ class _OnlineLearner(_Learner):
 
     def behaviour(self) -> _Array:
         """Return the probabilities of the current block."""
-        if self.own_rule and self.asked != self.schedule.due:
+        if self.own_rule and self.own_block != self.schedule.due:
             self.schedule = self.schedule._replace(behaviour=self.own_rule())
-            self.asked = self.schedule.due
+            self.own_block = self.schedule.due
         return self.schedule.behaviour
 
     def act(self, state: int) -> int:
@@ -4248,16 +4412,16 @@ class _OnlineLearner(_Learner):
                 behaviour=padded(schedule.behaviour, 1 / A),
             ),
             history=[
-                row._replace(
-                    frequencies=padded(row.frequencies), values=padded(row.values, np.nan, 1)
+                check._replace(
+                    frequencies=padded(check.frequencies), values=padded(check.values, np.nan, 1)
                 )
-                for row in self.history
+                for check in self.history
             ],
         )
 
 
 # ======================================================================================
-# 21. Fast engines
+# 22. Fast engines
 # ======================================================================================
 # A source's `draw` gives the learner some samples under its behaviour policy: no more than
 # `limit`, and about as many as are due or fewer.
@@ -4654,7 +4818,7 @@ class _ModelSource:
 
 
 # ======================================================================================
-# 22. Arguments
+# 23. Arguments
 # ======================================================================================
 
 
@@ -4990,7 +5154,7 @@ def _picked_for(function: Callable[..., Any], arguments: dict[str, Any]) -> dict
     return {name: arguments[name] for name in names if name in arguments}
 
 
-class _Settings:
+class _Guarded:
     """Lets an attribute be replaced only where that takes effect. Others raise, once `_built`."""
 
     _ADJUSTABLE: ClassVar[dict[str, Callable[[Any], Any]]] = {}  # each with what checks its value
@@ -5114,7 +5278,7 @@ def _read_executor(executor: Any) -> Executor | None:
 
 
 # ======================================================================================
-# 23. Names
+# 24. Names
 # ======================================================================================
 
 
@@ -5471,7 +5635,7 @@ def _element(space: Any, name: Any) -> Any:
 
 
 # ======================================================================================
-# 24. Columns
+# 25. Columns
 # ======================================================================================
 
 
@@ -5590,11 +5754,6 @@ def _coded(
     return _Coded(name, list(places), _looked_up(merged, codes), shape)
 
 
-def _joint_codes(first: _Array, second: _Array) -> _Array:
-    """Give each row a number that only the rows with the same two codes share."""
-    return first.astype(np.int64) * (second.max(initial=0) - second.min(initial=0) + 1) + second
-
-
 def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
     """Code a column of numbers, or one whose rows are tuples of numbers."""
     if numbers.ndim == 2:
@@ -5678,7 +5837,7 @@ def _reward_column(rewards: Any, *others: Any) -> _Array:
 
 
 # ======================================================================================
-# 25. Tables by state: available actions, starts and policies
+# 26. Tables by state: available actions, starts and policies
 # ======================================================================================
 
 
@@ -5934,7 +6093,7 @@ def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
 
 
 # ======================================================================================
-# 26. Models and their readers
+# 27. Models and their readers
 # ======================================================================================
 
 
@@ -5952,16 +6111,16 @@ class _Outcomes(NamedTuple):
         """The next state, or `_END`."""
         return np.where(self.ends, _END, self.state)
 
-    def take(self, rows: _Array) -> "_Outcomes":
+    def take(self, entries: _Array) -> "_Outcomes":
         """Return some of the entries."""
-        return _Outcomes(*(column[rows] for column in self))
+        return _Outcomes(*(column[entries] for column in self))
 
     def plus(self, other: "_Outcomes") -> "_Outcomes":
         """Return the entries of both."""
         return _Outcomes(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-class MDP(_Settings):
+class MDP(_Guarded):
     """A finite Markov decision process.
 
     Parameters
@@ -6096,11 +6255,11 @@ class MDP(_Settings):
         elif reward_range is None:
             low, high = reward.min(), reward.max()
             reward_range = low, high if high > low else low + max(1, abs(low))
-        self.reward_range = bounds = _read_range("reward_range", reward_range, 1e100)
-        require(unpaid | _in_range(reward, bounds), _range_need(bounds) + advice)
+        self.reward_range = limits = _read_range("reward_range", reward_range, 1e100)
+        require(unpaid | _in_range(reward, limits), _range_need(limits) + advice)
         self.bernoulli = bool(bernoulli)
         self._outcomes = outcomes._replace(
-            reward=np.where(unpaid, reward, np.clip(reward, *bounds))
+            reward=np.where(unpaid, reward, np.clip(reward, *limits))
         )
 
     def _but(self, **changes: Any) -> "MDP":
@@ -6140,6 +6299,8 @@ class MDP(_Settings):
     @first_action.setter
     def first_action(self, first: int) -> None:
         self._labels = self._labels._replace(actions=_Names("action", self.n_actions, first=first))
+
+    _open_ended: Any = _Problem.open_ended
 
     def _table(self, name: str, entries: _Array) -> _Array:
         S, A = self._labels.shape
@@ -6765,7 +6926,7 @@ def _require_mdp(mdp: Any) -> MDP:
 
 
 # ======================================================================================
-# 27. Plans, and what a model allows
+# 28. Plans, and what a model allows
 # ======================================================================================
 
 
@@ -6918,7 +7079,7 @@ def policy_iteration(mdp: MDP) -> Plan:
     array([1, 1, 1, 1, 1])
     """
     policy, values, q = _solved(_require_mdp(mdp))
-    if mdp.gamma == 1 and not mdp.horizon:
+    if mdp._open_ended:
         _warn_if_endless(mdp, policy)
     own = values if mdp.horizon else q[np.arange(len(q)), policy]  # so that its gap is exactly 0
     return Plan(
@@ -6970,7 +7131,7 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
     weights = np.where((silent | mdp._terminal)[:, None], _normalised(1.0 * mdp.available), weights)
     _require_allowed(weights, mdp.available, mdp._labels)
     R = np.where(mdp.available, R, 0)
-    if mdp.horizon or mdp.gamma < 1:
+    if not mdp._open_ended:
         return _outward(_policy_values(P, R, weights, mdp.gamma, mdp.horizon), mdp.horizon)
     (weights,) = weights
     chain, rewards = _chain(P, weights), (weights * R).sum(1)
@@ -7055,7 +7216,7 @@ def _require_communicating(mdp: MDP, states: _Array) -> None:
 
 
 # ======================================================================================
-# 28. The paper's quantities
+# 29. The paper's quantities
 # ======================================================================================
 
 
@@ -7386,7 +7547,7 @@ def transition_kl(counts: "ArrayLike", P: "ArrayLike") -> float:
 
 
 # ======================================================================================
-# 29. Names and units, on the way in and out
+# 30. Names and units, on the way in and out
 # ======================================================================================
 
 
@@ -7510,23 +7671,23 @@ class _OutcomeCheck(NamedTuple):
 
 
 class _Codebook:
-    """Translates between the user's names and the learner's rows.
+    """Translates between the user's names and the learner's slots.
 
-    The learner has a *row* for each declared state. If states are named as they appear, it also
-    has spare rows, which stand for those not yet seen.
+    A *slot* is the learner's index of a state, and each declared state has one. If states are named
+    as they appear, there are also spare slots, which stand for those not yet seen.
     """
 
     def __init__(self, labels: _Labels, subset: Any, available: Any) -> None:
         self.labels, states = labels, labels.states
-        self.declared = list(range(len(states)))  # the index of each row's state
+        self.declared = list(range(len(states)))  # the index of each slot's state
         if subset is not None:
             self.declared = np.flatnonzero(_read_subset("states", subset, states)).tolist()
-        self.rows = {states.listed[index]: row for row, index in enumerate(self.declared)}
+        self.slots = {states.listed[index]: slot for slot, index in enumerate(self.declared)}
         table = _read_available(None if callable(available) else available, labels)
         self.allowed = table.tolist()  # lists are quick to look up
         for index in np.flatnonzero(~table.any(1) & ~self.left_out):
             self.allow(index, table[index])  # which refuses it
-        self.asked = 0  # the rows whose actions came from a function
+        self.asked = 0  # the slots whose actions came from a function
         if callable(available):
             self.ask(available)
 
@@ -7549,8 +7710,8 @@ class _Codebook:
             self.asked += 1
 
     @property
-    def n_rows(self) -> int:
-        """How many rows the learner needs."""
+    def n_slots(self) -> int:
+        """How many slots the learner needs."""
         states = self.labels.states
         if states.room == len(states):
             return len(self.declared)
@@ -7561,44 +7722,44 @@ class _Codebook:
         """The actions allowed in each named state."""
         return np.array(self.allowed, bool).reshape(self.labels.shape)
 
-    def on_rows(self, table: _Array, n_rows: int, fill: Any = 0) -> _Array:
-        """Turn a table over the named states into one over the rows."""
-        rows = np.full((n_rows, *table.shape[1:]), fill, table.dtype)
-        rows[: len(self.declared)] = table[self.declared]
-        return rows
+    def on_slots(self, table: _Array, n_slots: int, fill: Any = 0) -> _Array:
+        """Turn a table over the named states into one over the slots."""
+        slots = np.full((n_slots, *table.shape[1:]), fill, table.dtype)
+        slots[: len(self.declared)] = table[self.declared]
+        return slots
 
     def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
-        """Turn a table with an axis of rows into one over the named states."""
-        rows = np.moveaxis(table, axis, 0)
-        full = np.empty((len(self.labels.states), *rows.shape[1:]), table.dtype)
+        """Turn a table with an axis of slots into one over the named states."""
+        slots = np.moveaxis(table, axis, 0)
+        full = np.empty((len(self.labels.states), *slots.shape[1:]), table.dtype)
         full[:] = fill
-        full[self.declared] = rows[: len(self.declared)]
+        full[self.declared] = slots[: len(self.declared)]
         return np.ascontiguousarray(np.moveaxis(full, 0, axis))
 
     @property
     def left_out(self) -> _Array:
-        """A mask of the named states that have no row, since no action is taken in them."""
+        """A mask of the named states that have no slot, since no action is taken in them."""
         return self.on_states(np.zeros(len(self.declared), bool), True)
 
-    def names(self, rows: Any) -> _Array:
-        """Name the states of the marked rows."""
-        return self.labels.states.array[self.on_states(rows, False)]
+    def names(self, slots: Any) -> _Array:
+        """Name the states of the marked slots."""
+        return self.labels.states.array[self.on_states(slots, False)]
 
-    def show(self, row: Any) -> str:
-        """Name the state of a row in a message."""
-        return self.labels.states.show(self.declared[row])
+    def show(self, slot: Any) -> str:
+        """Name the state of a slot in a message."""
+        return self.labels.states.show(self.declared[slot])
 
     def show_pair(self, pair: Any) -> str:
-        """Name the pair row * A + a in a message."""
-        row, action = divmod(int(pair), len(self.labels.actions))
-        return f"{self.labels.actions.show(action)} in {self.show(row)}"
+        """Name the pair slot * A + a in a message."""
+        slot, action = divmod(int(pair), len(self.labels.actions))
+        return f"{self.labels.actions.show(action)} in {self.show(slot)}"
 
     def admit(self, argument: str, state: Any) -> int:
-        """Find the row of a state, or return -1 for a new name for which there is room."""
+        """Find the slot of a state, or return -1 for a new name for which there is room."""
         states = self.labels.states
         index, name = states.find(state), _plain(state)
-        if index >= 0 and states.listed[index] in self.rows:
-            return self.rows[states.listed[index]]
+        if index >= 0 and states.listed[index] in self.slots:
+            return self.slots[states.listed[index]]
         advice = "" if isinstance(name, Hashable) else f". {_USE_TUPLES}"
         if len(states) < states.room and not advice and not _is_missing(name):
             if not _is_exact(state):
@@ -7614,25 +7775,25 @@ class _Codebook:
         )
 
     def add(self, state: Any) -> None:
-        """Give a new state the next row, with all actions."""
-        row, A = self.labels.shape
+        """Give a new state the next slot, with all actions."""
+        slot, A = self.labels.shape
         self.labels.states.add(state)
-        self.declared.append(row)
+        self.declared.append(slot)
         self.allowed.append([True] * A)
-        self.rows[_plain(state)] = row
+        self.slots[_plain(state)] = slot
         vars(self).pop("available", None)
 
-    def column(self, row: int, action: Any) -> int:
-        """Find the index of an action, which must be available in the state of `row`."""
+    def column(self, slot: int, action: Any) -> int:
+        """Find the index of an action, which must be available in the state of `slot`."""
         try:
             column = self.labels.actions.indices[action]
         except (KeyError, TypeError):
             column = self.labels.actions.find(action)
-        if column >= 0 and self.allowed[self.declared[row]][column]:
+        if column >= 0 and self.allowed[self.declared[slot]][column]:
             return column
         advice = _numbering_advice(self.labels.actions, [_plain(action)], "actions")
         raise ValueError(
-            f"action must be available in {self.show(row)}, got {_brief(action)}{advice}"
+            f"action must be available in {self.show(slot)}, got {_brief(action)}{advice}"
         )
 
 
@@ -7644,53 +7805,53 @@ class _Recorder:
     ) -> None:
         self.codebook, self.units, self.check, self.learner = codebook, units, check, learner
 
-    def row(self, argument: str, state: Any) -> int:
-        """Find the row of a state. A new name gets a row, if there is room for it."""
+    def slot(self, argument: str, state: Any) -> int:
+        """Find the slot of a state. A new name gets a slot, if there is room for it."""
         try:
-            return self.codebook.rows[state]
+            return self.codebook.slots[state]
         except (KeyError, TypeError):
             codebook, learner, states = self.codebook, self.learner, self.codebook.labels.states
         try:
-            row = codebook.admit(argument, state)
+            slot = codebook.admit(argument, state)
         except ValueError as error:
             advice = _numbering_advice(states, [_plain(state)], "states")
             raise ValueError(f"{error}{advice}") from None
-        if row >= 0:
-            return row
-        row, A = codebook.labels.shape
-        if states.room == math.inf and row + 1 >= len(learner.uniform):
+        if slot >= 0:
+            return slot
+        slot, A = codebook.labels.shape
+        if states.room == math.inf and slot + 1 >= len(learner.uniform):
             size = A * learner.problem.n_steps
-            _require_size("S * A, times any horizon,", (row + 2) * size, _MAX_PAIRS)
-            learner.grow(min(2 * row + 2, _MAX_PAIRS // size))
+            _require_size("S * A, times any horizon,", (slot + 2) * size, _MAX_PAIRS)
+            learner.grow(min(2 * slot + 2, _MAX_PAIRS // size))
         codebook.add(state)
-        return row
+        return slot
 
     def record(
-        self, row: int, action: Any, reward: Any, next_state: Any, terminated: Any, truncated: Any
+        self, slot: int, action: Any, reward: Any, next_state: Any, terminated: Any, truncated: Any
     ) -> None:
-        """Give the learner a transition from the state of `row`, or refuse all of it."""
+        """Give the learner a transition from the state of `slot`, or refuse all of it."""
         check = self.check
-        column, reward = self.codebook.column(row, action), self.units.scaled(check.reward(reward))
+        column, reward = self.codebook.column(slot, action), self.units.scaled(check.reward(reward))
         ended = terminated is not False and check.flag("terminated", terminated)
         cut = truncated is not False and check.flag("truncated", truncated)
-        target = _END if ended else self.row("next_state", next_state)
-        self.learner.record(row, column, reward, target, cut)
+        target = _END if ended else self.slot("next_state", next_state)
+        self.learner.record(slot, column, reward, target, cut)
 
 
 # ======================================================================================
-# 30. Sources: a model, an environment, a simulator
+# 31. Sources: a model, an environment, a simulator
 # ======================================================================================
 
 
 def _model_source(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSource:
     """Put a model's outcomes in the learner's terms."""
     codebook, learner = recorder.codebook, recorder.learner
-    A, n_rows = mdp.n_actions, len(codebook.declared)
-    row = np.append(codebook.on_states(np.arange(n_rows), -1), _END).astype(np.int32)
+    A, n_slots = mdp.n_actions, len(codebook.declared)
+    slot = np.append(codebook.on_states(np.arange(n_slots), -1), _END).astype(np.int32)
     outcomes = mdp._outcomes
-    law = _no_samples(n_rows, A)._replace(
-        pair=(row[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
-        target=row[outcomes.target],
+    law = _no_samples(n_slots, A)._replace(
+        pair=(slot[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
+        target=slot[outcomes.target],
         reward=recorder.units.scaled(outcomes.reward),
         count=outcomes.probability,
         scatter=np.zeros(len(outcomes.pair)),
@@ -7728,7 +7889,7 @@ class _EnvironmentSource:
             *inspect.signature(env.reset).parameters
         }:
             self.seed = None
-        self.row, self.clock = _RESET, 0  # holding the row, not the observation, which may change
+        self.slot, self.clock = _RESET, 0  # holding the slot, not the observation, which may change
 
     def reset(self) -> None:
         """Begin an episode."""
@@ -7742,16 +7903,16 @@ class _EnvironmentSource:
             raise ValueError(
                 f"env.reset must return (state, info), got {_brief(first)}. {_OLD_GYM}"
             )
-        self.row = self.recorder.row("the state from env.reset", first[0])
+        self.slot = self.recorder.slot("the state from env.reset", first[0])
         self.seed, self.clock = None, 0
         self.learner.expected = _RESET
 
     def draw(self, limit: int) -> None:
         """Take one step."""
         learner = self.learner
-        if self.row == _RESET:
+        if self.slot == _RESET:
             self.reset()
-        action = self.actions[learner.act(self.row)]
+        action = self.actions[learner.act(self.slot)]
         steps = learner.steps
         outcome = self.env.step(_element(self.space, action))
         try:
@@ -7761,7 +7922,7 @@ class _EnvironmentSource:
                 self.record(action, outcome)
             raise
         self.clock += 1
-        self.row = learner.expected
+        self.slot = learner.expected
 
     def record(self, action: Any, outcome: Any) -> None:
         """Pass on what a step returned."""
@@ -7773,7 +7934,7 @@ class _EnvironmentSource:
         following, reward, terminated, truncated, _ = outcome
         if self.clock + 1 == self.learner.problem.horizon:
             truncated = True
-        self.recorder.record(self.row, action, reward, following, terminated, truncated)
+        self.recorder.record(self.slot, action, reward, following, terminated, truncated)
 
 
 class _Batch(NamedTuple):
@@ -8000,7 +8161,7 @@ class _Translator:
         example[target] = np.arange(n)
         returned = following if isinstance(following, list) else _cells("", following, (n,))
         for code, row in enumerate(example[:_END].tolist()):
-            if row >= 0 and states[code] not in self.codebook.rows:
+            if row >= 0 and states[code] not in self.codebook.slots:
                 self.codebook.admit("next_state", states[code])
                 states[code] = _like(
                     states[code], returned[row] if self.keeps_types else self.states[0]
@@ -8092,8 +8253,8 @@ class _Caller:
         simulate, names, width, error = self.simulate, self.names, 2, None
         try:
             for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
-                row, column = divmod(pair, len(names.actions))
-                state, action = names.states[row], names.actions[column]
+                slot, column = divmod(pair, len(names.actions))
+                state, action = names.states[slot], names.actions[column]
                 for _ in range(count):
                     outcome = simulate(state, action, rng)
                     if type(outcome) is not tuple or len(outcome) != width:
@@ -8323,7 +8484,7 @@ class _FunctionSource:
             try:
                 codebook.ask(self.function.available)
             finally:  # a spare row keeps all actions
-                available = codebook.on_rows(codebook.available, len(problem.available), True)
+                available = codebook.on_slots(codebook.available, len(problem.available), True)
                 self.learner.restate(problem._replace(available=available))
 
     def draw(self, limit: int) -> None:
@@ -8388,19 +8549,19 @@ class _FunctionSource:
     def take(self, batch: _Batch) -> None:
         """Give the learner a batch, and raise what ended it early."""
         units, learner, samples = self.recorder.units, self.learner, batch.samples
-        rows = np.full(len(batch.next_states) + 1, _END, np.int32)
+        slots = np.full(len(batch.next_states) + 1, _END, np.int32)
         for code in np.unique(samples.target[samples.target != _END]):
-            rows[code] = self.recorder.row("next_state", batch.next_states[code])
+            slots[code] = self.recorder.slot("next_state", batch.next_states[code])
         blank = _no_samples(*learner.uniform.shape)
         blank.pooled[: len(samples.pooled)] = samples.pooled
         scaled = units.scaled(samples.reward), samples.count, samples.scatter / units.unit**2
-        learner.add(_Samples(samples.pair, rows[samples.target], *scaled, *blank[5:]).sorted())
+        learner.add(_Samples(samples.pair, slots[samples.target], *scaled, *blank[5:]).sorted())
         if batch.error:
             raise batch.error
 
 
 # ======================================================================================
-# 31. Diagnoses
+# 32. Diagnoses
 # ======================================================================================
 # What the data say against the assumptions, and guesses at what prevents a stop.
 
@@ -8480,9 +8641,9 @@ def _never_stops(problem: _Problem) -> str:
     return ""
 
 
-def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, visits = bounds.problem, bounds.visits
-    seen = bounds.empirical.seen
+def _untried_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem, visits = certificate.problem, certificate.visits
+    seen = certificate.empirical.seen
     untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
     if untried.any():
         advice = '. If they are illegal, pass available=, or available="seen" for a log'
@@ -8503,9 +8664,9 @@ def _untried_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
         )
 
 
-def _terminal_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    moves, visits = bounds.empirical.moves, bounds.visits.sum(1)
-    state = moves.pair // bounds.visits.shape[1]
+def _terminal_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    moves, visits = certificate.empirical.moves, certificate.visits.sum(1)
+    state = moves.pair // certificate.visits.shape[1]
     moved = moves.count * (moves.target != state)
     entries = _sums(moves.target + 1, moved, len(visits) + 1)[1:]
     final = (_sums(state, moved, len(visits)) == 0) & (entries >= 3)
@@ -8517,8 +8678,8 @@ def _terminal_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[
         )
 
 
-def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem = bounds.problem
+def _undeclared_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem = certificate.problem
     if not problem.states_listed and np.isneginf(_value_range(problem).low).any():
         yield f"{_BOTTOMLESS}. Declare the states in which an action is taken, in n_states"
     if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
@@ -8529,11 +8690,11 @@ def _undeclared_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterato
         )
 
 
-def _endless_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, empirical = bounds.problem, bounds.empirical
+def _endless_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem, empirical = certificate.problem, certificate.empirical
     if cause := _never_stops(problem):
         yield cause
-    if problem.gamma < 1 or problem.horizon:
+    if not problem.open_ended:
         return
     if (idle := _idle_pairs(empirical.dynamics) & (empirical.visits >= 10)).any():
         yield (
@@ -8542,21 +8703,21 @@ def _endless_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[s
         )
 
 
-def _tie_obstacle(bounds: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, samples, claim = bounds.problem, bounds.samples, bounds.claim
+def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    problem, samples, claim = certificate.problem, certificate.samples, certificate.claim
     if problem.epsilon:
         return
-    pairs, gaps, doubts = bounds.rivals()
+    pairs, gaps, doubts = certificate.rivals()
     # Where rewards are rare, a doubt is small only beside their means.
-    largest_mean = abs(bounds.empirical.rewards[bounds.visits > 0]).max()
+    largest_mean = abs(certificate.empirical.rewards[certificate.visits > 0]).max()
     # Beside a huge penalty all would look tied, so only the policy's own rewards set the scale.
     paid = samples.reward[_one_hot(claim.policy, problem).any(0).take(samples.pair)]
     spread = np.ptp(paid) if len(paid) else 0
     scale = min(spread or np.ptp(samples.reward) or 1.0, largest_mean or 1.0)
-    undecided = ~claim.decided.take(pairs // bounds.visits.shape[1])
+    undecided = ~claim.decided.take(pairs // certificate.visits.shape[1])
     tied = (abs(gaps) < doubts / 2) & (doubts < 0.2 * scale) & undecided
     if tied.any():
-        step, pair = divmod(pairs[tied][doubts[tied].argmin()], bounds.visits.size)
+        step, pair = divmod(pairs[tied][doubts[tied].argmin()], certificate.visits.size)
         when = f" at step {step}" if problem.horizon else ""
         yield (
             f"{codebook.show_pair(pair)}{when} is probably tied with the best action, or nearly "
@@ -8574,7 +8735,7 @@ _OBSTACLES = (
 
 
 # ======================================================================================
-# 32. Printing and plotting a result
+# 33. Printing and plotting a result
 # ======================================================================================
 
 
@@ -8688,7 +8849,7 @@ def _own_value(result: "Result") -> str:
     if result.start_bounds is not None:  # as for the best value, so that the two can be compared
         with contextlib.suppress(ValueError):  # a set of states has no mean
             (n_starts, law), where = _start_of(result, ""), "at the start"
-    plug_in = _PlugIn(result._bounds, [result._policy_on_rows(None)])
+    plug_in = _PlugIn(result._bounds, [result._policy_on_slots(None)])
     value, error, pair = plug_in.at(law, n_starts=n_starts)
     value, error = (
         value * result._units.unit + result._units.value_shift,
@@ -8805,7 +8966,7 @@ def _plot_intervals(result: "Result", axes: Any) -> None:
 
 
 # ======================================================================================
-# 33. Results
+# 34. Results
 # ======================================================================================
 
 
@@ -9042,14 +9203,14 @@ class Result:
         bounds = _start_bounds(self._problem, self._bounds.empirical, values)
         return Interval(*map(float, self._units.unscaled(bounds)))
 
-    def _policy_on_rows(self, policy: Any) -> _Array:
+    def _policy_on_slots(self, policy: Any) -> _Array:
         """Read a policy, by default the result's own, as probabilities for the learner's rows."""
         codebook, n_rows = self._codebook, len(self._certificate.visits)
         if policy is None:
             return 1.0 * _one_hot(self._claim.policy, self._problem)
         table = _read_policy(policy, codebook.labels, self._problem.n_steps, codebook.available)
         _require_allowed(table, codebook.available | codebook.left_out[:, None], codebook.labels)
-        return codebook.on_rows(table.swapaxes(0, 1), n_rows).swapaxes(0, 1)
+        return codebook.on_slots(table.swapaxes(0, 1), n_rows).swapaxes(0, 1)
 
     def evaluate(
         self, policy: "_Policy" = None, *, at_start: bool = False, fixed: bool = False
@@ -9074,7 +9235,7 @@ class Result:
         Interval
             Two arrays of shape (S,), or two numbers.
         """
-        table = self._policy_on_rows(policy)
+        table = self._policy_on_slots(policy)
         if fixed:
             _require_fixed(self, policy, table, at_start)
             rows, start = _replayable(self), _start_of(self, "a replay")[1]
@@ -9140,7 +9301,7 @@ class Result:
             Two arrays of shape (S,), or two numbers. A state with no samples has the value NaN.
         """
         codebook, policies = self._codebook, [policy] if baseline is None else [policy, baseline]
-        plug_in = _PlugIn(self._bounds, list(map(self._policy_on_rows, policies)))
+        plug_in = _PlugIn(self._bounds, list(map(self._policy_on_slots, policies)))
         if at_start:
             n_starts, law = _start_of(self, "at_start")
             value, error, pair = plug_in.at(law, n_starts=n_starts)
@@ -9373,10 +9534,10 @@ _NO_RANDOMNESS = (
 def _named_pairs(pairs: _Array, codebook: _Codebook) -> _Array:
     """Give the state and the action of each pair, except those of a spare state."""
     states, actions = codebook.labels
-    rows, columns = np.divmod(pairs, len(actions))
-    named = rows < len(codebook.declared)
+    slots, columns = np.divmod(pairs, len(actions))
+    named = slots < len(codebook.declared)
     both = (
-        states.array[np.array(codebook.declared, int)[rows[named]]],
+        states.array[np.array(codebook.declared, int)[slots[named]]],
         actions.array[columns[named]],
     )
     if any(names.dtype.kind != "i" for names in both):
@@ -9443,11 +9604,11 @@ def _result(agent: "Agent", certificate: _Certificate) -> Result:
 
 
 # ======================================================================================
-# 34. The agent, and its files
+# 35. The agent, and its files
 # ======================================================================================
 
 
-class Agent(_Settings):
+class Agent(_Guarded):
     """The learner, for your own loop. Call `act` and `observe` until `done`, and then `result`.
 
     Parameters
@@ -9590,13 +9751,13 @@ class Agent(_Settings):
         if callable(available) and not state_names:
             raise ValueError("available is a function, so the Agent needs its states listed")
         self._codebook = _Codebook(labels, subset, available)
-        self.exploration = _read_exploration(exploration, m, _RULES[rule], self._codebook.n_rows)
+        self.exploration = _read_exploration(exploration, m, _RULES[rule], self._codebook.n_slots)
         self._begin(np.random.default_rng(_generator(seed).integers(2**63, size=2)))
         self._violations: list[str] = []  # once found they stay, as their samples do
         self._note = ""  # a doubt about its simulator
         self._tested_at = 0
         self._logged = 0  # how many of the samples came from a log
-        self._asked: tuple[Any, int] = None, 0  # the last state passed to `act`, and its row
+        self._acted: tuple[Any, int] = None, 0  # the last state passed to `act`, and its slot
         self._built = True
 
     def _begin(self, rng: np.random.Generator) -> None:
@@ -9618,13 +9779,13 @@ class Agent(_Settings):
         _require_covered(self, problem)
         if name == "navigation":
             problem = problem._replace(generative=value == "generative")
-            learner.navigation, learner.asked = value, -1
+            learner.navigation, learner.own_block = value, -1
             learner.own_rule = self._own_probabilities if callable(value) else None
         learner.restate(problem)
         learner.reopen()
-        self._warn_if_endless()
+        self._warn_if_never_done()
 
-    def _warn_if_endless(self) -> None:
+    def _warn_if_never_done(self) -> None:
         if cause := _never_stops(self._learner.problem):
             _warn(f"this agent will never be done: {cause}")
 
@@ -9649,7 +9810,7 @@ class Agent(_Settings):
             )
         else:
             table = _distributions(name, table, codebook.left_out)
-        return learner.as_policy(codebook.on_rows(table, len(learner.uniform), not at_will))
+        return learner.as_policy(codebook.on_slots(table, len(learner.uniform), not at_will))
 
     def __repr__(self) -> str:
         return f"Agent(rule={self.rule!r}, steps={self.steps:,}, done={self.done})"
@@ -9707,9 +9868,9 @@ class Agent(_Settings):
         """
         if self._learner.problem.generative:
             raise ValueError(_NEEDS_A_MODEL)
-        row = self._recorder.row("state", state)
-        vars(self)["_asked"] = state, row  # past `__setattr__`, which is slow
-        return self._codebook.labels.actions.listed[self._learner.act(row)]
+        slot = self._recorder.slot("state", state)
+        vars(self)["_acted"] = state, slot  # past `__setattr__`, which is slow
+        return self._codebook.labels.actions.listed[self._learner.act(slot)]
 
     def observe(
         self,
@@ -9735,16 +9896,16 @@ class Agent(_Settings):
         truncated : bool
             The episode was cut short from outside, for example by a time limit or the horizon.
         """
-        learner, (asked, row) = self._learner, self._asked
-        if state is not asked or state is None:  # if it is, it may have changed since `act`
+        learner, (acted, slot) = self._learner, self._acted
+        if state is not acted or state is None:  # if it is, it may have changed since `act`
             if isinstance(state, np.ndarray | list) and _aliased(state, next_state):
                 raise ValueError(f"state and next_state are the same array: {_COPY_ADVICE}")
-            row = self._recorder.row("state", state)
-        self._recorder.record(row, action, reward, next_state, terminated, truncated)
-        vars(self)["_asked"] = None, 0
+            slot = self._recorder.slot("state", state)
+        self._recorder.record(slot, action, reward, next_state, terminated, truncated)
+        vars(self)["_acted"] = None, 0
         if learner.steps >= learner.schedule.due:
             if not learner.history:  # not sooner, as the agent of a log may only be asked once
-                self._warn_if_endless()
+                self._warn_if_never_done()
             with _naming(self._codebook.show):
                 learner.update()
 
@@ -9819,14 +9980,14 @@ def _aliased(first: Any, second: Any) -> bool:
 def _problem_of(agent: Agent) -> _Problem:
     """Gather what an agent was told, in the learner's terms."""
     codebook, start = agent._codebook, agent.start
-    (states, actions), n_rows = codebook.labels, codebook.n_rows
+    (states, actions), n_rows = codebook.labels, codebook.n_slots
     if start is not None:
         if (outside := start * codebook.left_out).any():
             state = states.show(outside.argmax())
             raise ValueError(f"start includes {state}, which is not among the states that occur")
-        start = codebook.on_rows(start, n_rows)
+        start = codebook.on_slots(start, n_rows)
     return _Problem(
-        available=codebook.on_rows(codebook.available, n_rows, True),
+        available=codebook.on_slots(codebook.available, n_rows, True),
         gamma=agent.gamma,
         horizon=agent.horizon,
         episodic=agent.episodic,
@@ -9852,7 +10013,7 @@ def _require_covered(agent: "Agent", problem: _Problem) -> None:
             ),
         }
         _require_paper_setting(agent, agent._codebook.labels, others)
-    if problem.gamma == 1 and not problem.horizon:
+    if problem.open_ended:
         if not problem.episodic:
             raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
         if problem.returns is None or problem.returns.high == math.inf:
@@ -10109,7 +10270,7 @@ def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None
 
 
 # ======================================================================================
-# 35. Logs
+# 36. Logs
 # ======================================================================================
 # The columns become a `_Log`, which finds out which rows follow one another, and which rows are
 # true transitions. Those become samples. Where the user did not say how the rows were logged, their
@@ -10470,9 +10631,6 @@ def _require_copies(states: Any, actions: Any, next_states: Any) -> None:
         raise ValueError(f"each state and its next state are the same array: {_COPY_ADVICE}")
 
 
-_MAX_ENVIRONMENTS = 4096  # that are looked for in a flat log
-
-
 def _log_stride(log: _Log, width: int) -> int:
     """Find how many rows later each row's successor comes, or return 0 if that is not fixed."""
     if not log.next_states:
@@ -10490,71 +10648,10 @@ def _log_stride(log: _Log, width: int) -> int:
     return stride
 
 
-def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
-    """Shortlist, by a few rows, the numbers of environments that may be taking turns."""
-    strides = np.arange(2, min(len(done) // 2, _MAX_ENVIRONMENTS) + 1)
-    (rows,) = np.nonzero(~done[: min(len(done) // 2, 20_000)])
-    rows = rows[:: len(rows) // 200 + 1]
-    misses = (following[rows] != state[rows + strides[:, None]]).sum(1)
-    return [1, *np.sort(strides[np.argsort(misses, kind="stable")[:32]]).tolist()]
-
-
-def _fits_episodes(episode: _Array, done: _Array, stride: int) -> bool:
-    """Say whether some episodes go on, and always `stride` rows later."""
-    places = np.arange(len(episode))
-    last = np.zeros(episode.max(initial=0) + 1, int)
-    last[episode] = places
-    goes_on = (~done & (places < last[episode]))[:-stride]
-    return bool(goes_on.any() and (episode[:-stride] == episode[stride:])[goes_on].all())
-
-
-def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
-    """Find how many rows later a row's next state turns up, or return 0 if there is no telling."""
-    best, found = 0.98, 0
-    for stride in strides:
-        (rows,) = np.nonzero(~done[: max(min(len(done) - stride, 20_000), 0)])
-        if 0 < 2 * stride <= len(done) or stride == 1:
-            agreement = np.mean(following[rows] == state[rows + stride]) if len(rows) else 1.0
-            if agreement > best:
-                best, found = float(agreement), stride
-    return found
-
-
-def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
-    """Say whether the next states are those of the next rows, under a different numbering."""
-    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
-    named, actual = following[rows], state[rows + 1]
-    links = _joint_codes(named, actual)
-    _, examples, counts = np.unique(links, return_index=True, return_counts=True)
-    common = counts > len(rows) / (20 * max(len(set(named)), 1))
-    old, new, counts = named[examples[common]], actual[examples[common]], counts[common]
-    one_to_one = len(set(old)) == len(set(new)) == len(counts) > 1
-    covered = counts.sum() > 0.8 * len(rows) > 20 * len(counts)
-    moved = counts[old != new].sum() > 0.1 * len(rows)
-    # A sweep over the states has a fixed order, whatever the outcomes.
-    varied = len(set(_joint_codes(state[rows], actual))) > len(counts)
-    return bool(one_to_one and covered and moved and varied)
-
-
 def _require_in_sequence(log: _Log) -> None:
     """Refuse a log with no next states, if what is taken for one really follows some other row."""
-    state, action = log.states.codes[:50_000], log.actions.codes[:50_000]
     stride = math.prod(log.shape[1:])
-    lags = np.array([stride, 1] if stride > 1 else range(1, min(len(state) // 4, 512) + 2))
-    if len(state) < 200 + 2 * lags.max():
-        return
-    pair = _joint_codes(state, action)
-    # Two rows of one pair tend to agree on the state that truly follows them.
-    order = np.argsort(pair[: min(len(state) - lags.max(), 3000)], kind="stable")
-    twins = np.flatnonzero(~_run_starts(pair[order]))
-    agreement = (
-        state[order[twins] + lags[:, None]] == state[order[twins - 1] + lags[:, None]]
-    ).sum(1)
-    lag = lags[agreement.argmax()]
-    rows = np.flatnonzero(~log.done[: len(state) - stride])
-    rows = rows[rows + stride >= lag]
-    lead = agreement.max() - agreement[0] > 0.05 * len(twins)
-    if lead and _predicts(pair[rows + stride - lag], pair[rows], state[rows + stride], 0.0 * rows):
+    if lag := _other_lag(log.states.codes[:50_000], log.actions.codes[:50_000], log.done, stride):
         found = "along its second axis" if stride > 1 else f"{lag} rows later"
         raise ValueError(
             f"each row's next state seems to come {found}, as if several environments were "
@@ -10563,19 +10660,8 @@ def _require_in_sequence(log: _Log) -> None:
         )
 
 
-def _log_likelihood(groups: _Array, outcomes: _Array) -> float:
-    """Return the log-likelihood of outcomes under their frequencies in each group."""
-    cells = np.unique(_joint_codes(groups, outcomes), return_counts=True)[1]
-    totals = np.unique(groups, return_counts=True)[1]
-    return float(cells @ np.log(cells) - totals @ np.log(totals))
-
-
 def _reset_evidence(log: _Log, after: _Array) -> int:
-    """Say whether the rows `after` an end are resets (1), true steps (-1), or may be either (0).
-
-    A reset leads to a start whatever its state and action. A true step is like the others of its
-    pair. Each view is scored by its likelihood, less a charge for its parameters.
-    """
+    """Apply `_are_resets` to the rows `after` each end, unless their rewards or states tell."""
     known = log.following is not None or np.roll(log.joined, -1)
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
     (rows,) = np.nonzero((~log.truncated & (known | log.terminated))[:200_000])
@@ -10589,15 +10675,8 @@ def _reset_evidence(log: _Log, after: _Array) -> int:
         return -1
     ended = log.done[rows]
     outcome = _joint_codes(following[rows] * ~ended, 2 * ended + usual)
-    as_resets = _log_likelihood(pair[~after], outcome[~after])
-    one_group = np.zeros_like(pair[after])  # a reset does not depend on its pair
-    as_resets += _log_likelihood(one_group, outcome[after])
-    advantage = as_resets - _log_likelihood(pair, outcome)
-    if advantage > 10 + len(np.unique(outcome[after])):
-        return 1
-    parameters = len(np.unique(_joint_codes(pair, outcome)[after]))
     one_start = (log.states.codes[rows][after] == log.states.codes[0]).all()
-    return -1 if one_start or advantage < -10 - parameters * math.log(after.sum()) else 0
+    return _are_resets(pair, outcome, after) or -int(one_start)
 
 
 _AUTORESETS = "next_step", "same_step", "disabled"
@@ -10674,15 +10753,15 @@ def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
             column.require(good, f"must be {names.description()}{advice}")
         return found
 
-    def rows_of(column: _Coded, unused: _Array) -> _Array:
+    def slots_of(column: _Coded, unused: _Array) -> _Array:
         found = indices(column, labels.states, unused)
         if len(codebook.declared) < len(labels.states):
-            found = np.append(codebook.on_states(np.arange(codebook.n_rows), -1), -1)[found]
+            found = np.append(codebook.on_states(np.arange(codebook.n_slots), -1), -1)[found]
             column.require(unused | (found >= 0), "must be among the declared states")
         return found
 
-    state = rows_of(log.states, skip & ~first)
-    target = rows_of(log.next_states, skip | log.terminated)
+    state = slots_of(log.states, skip & ~first)
+    target = slots_of(log.next_states, skip | log.terminated)
     action = indices(log.actions, labels.actions, skip)
     pair = state * len(labels.actions)
     pair += action
@@ -10739,49 +10818,8 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
     return rows, notes
 
 
-def _surplus_ends(rows: _Rows, kept: _Array, lost: _Array) -> _Array:
-    """Mark each pair's terminated rows at the rate at which its other rows were `lost`.
-
-    A row that terminates needs no next state, so keeping them all would make the end look too
-    likely. A row is marked if the nearest earlier row of its pair that went on was lost.
-    """
-    order = _shuffled(rows, _generator_of(rows))
-    order = order[((kept | lost) & np.isin(rows.pair, rows.pair[lost]))[order]]
-    order = order[np.argsort(rows.pair[order], kind="stable")]
-    ended = rows.target[order] == _END
-    earlier = np.arange(len(order)) - _ages(~ended | _run_starts(rows.pair[order]))
-    surplus = np.zeros(len(kept), bool)
-    surplus[order] = ended & lost[order[earlier]]
-    return surplus
-
-
-def _selected_rewards(rows: _Rows, kept: _Array, dropped: _Array) -> _Array:
-    """List the pairs whose mean reward the `dropped` rows move by more than chance would."""
-    both = kept | dropped
-    pair, reward, kept = rows.pair[both], rows.reward[both], kept[both]
-    total = partial(np.bincount, pair)
-    n, n_kept = total(), total(kept)
-    deviations = reward - _ratio(total(reward), n)[pair]
-    sigma = np.sqrt(_ratio(total(deviations**2), n))
-    chance = 6 * np.sqrt(_ratio(n_kept * (n - n_kept), n))  # even a fair cut moves a mean
-    allowed = sigma * np.maximum(np.sqrt(n_kept), chance) + 3
-    return np.flatnonzero(abs(total(kept * deviations)) > allowed)
-
-
-def _leave_out(counted: _Array, unfair: _Array) -> int:
-    """Stop counting the `unfair` rows, and return their number.
-
-    Each pair keeps one row, which proves nothing, but keeps the pair among those that share delta.
-    """
-    rows = np.flatnonzero(unfair)
-    pairs, firsts = np.unique(counted[rows], return_index=True)
-    rows = np.delete(rows, firsts[~np.isin(pairs, counted[~unfair])])
-    counted[rows] = -1
-    return len(rows)
-
-
 # ======================================================================================
-# 36. Runs
+# 37. Runs
 # ======================================================================================
 
 
@@ -11122,7 +11160,7 @@ def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
         raise ValueError(f"{name} is taken from the problem. Remove {name}={_brief(given[name])}")
     if isinstance(problem, MDP):
         given["horizon"] = problem.horizon
-        if problem.gamma == 1 and not problem.horizon:
+        if problem._open_ended:
             _solved(problem)  # an infinite value is the first thing to say
         if given["objective"] == "start" and "start" not in given:
             if problem.start is None or not problem._start_given:
@@ -11257,7 +11295,7 @@ def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSource) -> None:
                 )
     if agent.return_range is not None:
         _require_return_range(mdp, agent, source.possible())
-    if mdp.gamma == 1 and not mdp.horizon:
+    if mdp._open_ended:
         _require_no_idling(mdp, agent, states)
     if not agent.epsilon:
         _require_unique(mdp, states)
@@ -11267,7 +11305,7 @@ def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
     """Refuse a range of returns that the model's `outcomes` can leave."""
     problem = agent._learner.problem
     row, advice = _return_outside(problem, outcomes), ""
-    if mdp.gamma == 1 and not mdp.horizon:
+    if mdp._open_ended:
         advice = ". If costs can add up without limit, use -inf as its low end"
         idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
         low, high = cast(Interval, problem.returns)
@@ -11338,7 +11376,7 @@ def _require_same_problem(agent: Agent, problem: Any) -> None:
 
 
 # ======================================================================================
-# 37. Many runs
+# 38. Many runs
 # ======================================================================================
 
 
@@ -11479,7 +11517,7 @@ def _end_with_parent(parent: int) -> None:
 
 
 # ======================================================================================
-# 38. The command line
+# 39. The command line
 # ======================================================================================
 
 

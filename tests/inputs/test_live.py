@@ -84,7 +84,7 @@ def test_an_interrupted_run_keeps_every_sample_and_goes_on(error):
 @pytest.mark.parametrize(
     ("owner", "name"),
     [
-        (mdpnas._Recorder, "row"),
+        (mdpnas._Recorder, "slot"),
         (mdpnas._OnlineLearner, "record"),
         (mdpnas, "_merged"),
         (mdpnas, "_with_check"),
