@@ -197,7 +197,7 @@ def test_a_simulator_that_keeps_state_gets_a_warning_that_stays_in_its_result(ma
 def test_a_vectorised_simulator_with_a_generator_of_its_own_gets_the_warning():
     own = np.random.default_rng(0)
     with pytest.warns(AssumptionWarning, match="keeps state"):
-        learn(lambda s, a, rng: (s, own.random(len(s))), states=2, vectorized=True, max_steps=9)
+        learn(lambda s, a, rng: (s, own.random(len(s))), states=2, vectorized=True, max_steps=200)
 
 
 def test_an_environment_whose_state_is_really_set_gets_no_warning():

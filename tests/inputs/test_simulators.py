@@ -164,9 +164,11 @@ def test_a_seed_fixes_the_result_of_a_simulator(form):
 
 @pytest.mark.slow
 @each_form
-def test_the_papers_rule_is_the_default_for_a_simulator(form):
+def test_the_papers_rule_solves_a_simulator(form):
     options = {"vectorized": form == "vectorized", "seed": 0, "max_steps": 10**6, "progress": False}
-    result = mdpnas.run(SIMULATORS[form]["numbers"], **KNOWN | {"gamma": 0.1}, **options)
+    result = mdpnas.run(
+        SIMULATORS[form]["numbers"], **KNOWN | {"gamma": 0.1}, rule="paper", **options
+    )
     assert result.agent.rule == "paper"
     assert_solves(result, mdpnas.MDP(P, PAYS, 0.1))
 
@@ -341,7 +343,7 @@ def test_a_simulators_batches_are_bounded_in_size():
         sizes.append(len(s))
         return ladders(s, a, rng)
 
-    assert learn(simulate, vectorized=True, update_every=10**6).steps == 10**6
+    assert learn(simulate, vectorized=True, update_every=10**6, max_steps=None).steps == 10**6
     assert 10**5 < max(sizes) <= 131_072
 
 
@@ -395,7 +397,7 @@ def test_resuming_draws_new_samples():
         mdpnas.resume(agent, simulate, max_steps=budget)
     once = [draw for draw in draws if draws.count(draw) == 1]  # the checks repeat theirs
     assert len(once) == agent.steps == 200
-    assert len(draws) <= 200 + 4 * PROBES
+    assert len(draws) == 200
 
 
 def test_a_run_resumes_with_a_smaller_epsilon_and_another_form_of_simulator():
@@ -429,7 +431,9 @@ def test_a_models_agent_goes_on_with_a_simulator_and_back():
 # Errors
 
 
-PROBES = 61  # calls that see if episodes end and if outcomes repeat, whose samples are not kept
+def kept(calls):
+    """Leave out the calls that repeat the first 60."""
+    return calls[:60] + calls[120:]
 
 
 def failing(at, fault, calls):
@@ -441,7 +445,7 @@ def failing(at, fault, calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, PROBES + 1, PROBES + 2, PROBES + 150])
+@pytest.mark.parametrize("at", [1, 2, 61, 121, 210])
 @pytest.mark.parametrize(
     ("outcome", "cause"),
     [
@@ -467,13 +471,13 @@ def test_a_simulators_wrong_outcome_names_its_call_and_loses_no_samples(at, outc
         learn(failing(at, lambda: outcome, calls))
     assert "simulate({}, {}, rng)".format(*calls[at - 1]) in str(caught.value)
     visits = np.zeros((3, 2))
-    for pair in calls[PROBES : at - 1]:
+    for pair in kept(calls[: at - 1]):
         visits[pair] += 1
     assert np.array_equal(caught.value.agent.result().visits, visits)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("at", [1, 2, PROBES + 1, PROBES + 2, PROBES + 150])
+@pytest.mark.parametrize("at", [1, 2, 61, 121, 210])
 @pytest.mark.parametrize("kind", [KeyError, ValueError, KeyboardInterrupt])
 def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
     def fault():
@@ -484,7 +488,7 @@ def test_a_simulators_exception_comes_through_and_loses_no_samples(at, kind):
         learn(failing(at, fault, calls))
     if kind is not KeyboardInterrupt:
         assert "simulate({}, {}, rng)".format(*calls[-1]) in " ".join(caught.value.__notes__)
-    assert caught.value.agent.steps == max(at - 1 - PROBES, 0)
+    assert caught.value.agent.steps == len(kept(calls[:-1]))
     assert_solves(go_on(caught.value.agent))
 
 
@@ -504,7 +508,7 @@ def test_a_fault_in_a_vectorised_simulator_loses_no_samples(fault):
         return (following + wrong, reward) if fault == "state" else (following, reward + wrong)
 
     with pytest.raises(ValueError if isinstance(fault, str) else fault) as caught:
-        mdpnas.resume(agent, simulate, vectorized=True, max_steps=10**4)
+        mdpnas.resume(agent, simulate, vectorized=True, max_steps=290)
     assert caught.value.agent.steps == 100 + calls[0][0] + 7 * isinstance(fault, str)
     if isinstance(fault, str):
         assert calls[1][1] in str(caught.value) and fault in str(caught.value)
@@ -656,6 +660,9 @@ SOUND = {
 }
 
 
+FULL_CHECK = {"vectorized": True, "epsilon": 9, "update_every": 3}  # it stops after the check
+
+
 def by_mask(mask, draws, rng):
     draws[mask] = rng.random(mask.sum())
     return draws
@@ -706,8 +713,15 @@ def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
     for seed in range(3):
         GLOBAL.seed(seed)
         with pytest.raises(ValueError, match=r"share.*draw.*size") as caught:
-            learn(stepping(SHARED[name]), vectorized=True, seed=seed, max_steps=10)
+            learn(stepping(SHARED[name]), vectorized=True, seed=seed)
         assert caught.value.agent.steps == 0
+
+
+@pytest.mark.parametrize("name", [x for x in SHARED if "global" not in x and x != "child"])
+def test_a_shared_draw_from_rng_is_refused_even_with_no_samples_to_spare(name):
+    with pytest.raises(ValueError, match=r"share.*draw.*size") as caught:
+        learn(stepping(SHARED[name]), vectorized=True, max_steps=10)
+    assert caught.value.agent.steps == 0
 
 
 @pytest.mark.parametrize(
@@ -723,7 +737,7 @@ def test_a_simulator_whose_samples_share_a_draw_is_refused(name):
 @pytest.mark.parametrize("options", [{}, {"states": None, "start": 0}])
 def test_a_simulator_that_seeds_itself_is_refused(simulate, options):
     with pytest.raises(ValueError, match=r"repeat.*seed") as caught:
-        learn(simulate, vectorized=True, max_steps=10, **options)
+        learn(simulate, vectorized=True, **options)
     assert caught.value.agent.steps == 0
 
 
@@ -744,7 +758,7 @@ def test_dependent_samples_in_states_found_later_are_refused(draw):
 
     GLOBAL.seed(0)
     with pytest.raises(ValueError, match="not independent"):
-        learn(simulate, states=None, start=0, vectorized=True, max_steps=10**4)
+        learn(simulate, states=None, start=0, vectorized=True)
 
 
 @pytest.mark.slow
@@ -753,6 +767,7 @@ def test_sound_simulators_pass_the_independence_check(name):
     for seed in range(1 if "loop" in name else 20 if name == "sized" else 4):
         GLOBAL.seed(seed)
         assert learn(stepping(SOUND[name]), vectorized=True, seed=seed, max_steps=3).steps == 3
+        assert learn(stepping(SOUND[name]), **FULL_CHECK, seed=seed).stopped
 
 
 @pytest.mark.parametrize(
@@ -767,6 +782,7 @@ def test_sound_simulators_pass_the_independence_check(name):
 def test_sound_simulators_of_many_pairs_pass_the_independence_check(simulate):
     for seed in range(3):
         assert learn(simulate, states=200, vectorized=True, seed=seed, max_steps=3).steps == 3
+        assert learn(simulate, states=200, **FULL_CHECK, seed=seed).stopped
 
 
 @pytest.mark.parametrize(

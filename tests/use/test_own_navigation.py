@@ -263,5 +263,5 @@ def test_an_agent_with_custom_navigation_goes_on_after_saving(problem, rule, tmp
 def test_assigned_custom_navigation_takes_over_at_once(problem, table):
     early = learn(problem, "D", max_steps=90)
     early.agent.navigation = lambda result: table
-    result = mdpnas.resume(early.agent, problem, max_steps=300)
-    assert (result.visits - early.visits).sum(0).tolist() == [210, 0]
+    result = mdpnas.resume(early.agent, problem, max_steps=280)
+    assert (result.visits - early.visits).sum(0).tolist() == [190, 0]
