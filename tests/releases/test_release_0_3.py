@@ -99,12 +99,19 @@ def test_run_and_run_many_default_to_the_papers_rule_where_it_applies():
     with ThreadPoolExecutor(1) as pool:
         for call in (
             partial(mdpnas.run, MACHINE),
-            partial(mdpnas.run, machine, states=2, actions=2, gamma=GAMMA, reward_range=(0, 1)),
             lambda **options: mdpnas.run_many(MACHINE, 1, executor=pool, **options)[0],
         ):
             result = call(**options)
             has(result.agent, rule="paper")
             assert same(result, call(rule="paper", **options))
+
+
+def test_a_simulator_that_the_papers_rule_covers_is_solved_with_no_rule_given():
+    """Its rule is not pinned, since the paper's gives wrong proofs if an end is rare."""
+    result = mdpnas.run(machine, states=2, actions=2, gamma=GAMMA, reward_range=(0, 1), seed=0)
+    check_solved(result)
+    typed(result.agent, rule=str, exploration=float, episodic=bool)
+    assert result.history.statistic[-1] >= result.history.threshold[-1] > 0
 
 
 @pytest.mark.parametrize("options", [{}, {"reward_range": (-1, 3)}], ids=["default", "declared"])
@@ -260,15 +267,13 @@ CONVERTED = {
 
 
 def types(name):
-    # A list now arrives as a subclass of tuple, so that it also equals the list that was declared.
-    kind = tuple if isinstance(name, tuple) and name == list(name) else type(name)
-    return kind, [*map(types, name)] if isinstance(name, tuple) else None
+    return type(name), [*map(types, name)] if isinstance(name, tuple) else None
 
 
 quickly = partial(simulate, update_every=200)  # checks take most of the time
 
 
-def strict(states, actions):
+def strict(states, actions, types=types):
     """Make a machine that uses its arguments as keys, and insists on their types."""
     broken, repair = ({name: i for i, name in enumerate(names)} for names in (states, actions))
 
@@ -294,7 +299,12 @@ def test_a_plain_simulator_gets_names_as_declared_or_returned(kind, listed):
 @pytest.mark.parametrize("kind", CONVERTED)
 def test_a_plain_simulator_gets_lists_and_numpy_names_as_keys_of_pythons_types(kind):
     declared, names = CONVERTED[kind]
-    check_solved(quickly(strict(names, names), states=declared, actions=declared), names, names)
+
+    def listed(name):  # a subclass of tuple, which also equals the list that was declared
+        return isinstance(name, tuple), [*map(type, name)]
+
+    function = strict(names, names, listed if kind == "lists" else types)
+    check_solved(quickly(function, states=declared, actions=declared), names, names)
 
 
 @pytest.mark.slow
@@ -349,10 +359,10 @@ def test_resume_gives_a_logs_names_the_types_that_a_simulator_takes():
 # Interruptions
 
 
-def failing(outcome, after):
-    """Make a machine that returns `outcome()` once, `after` some calls."""
+def failing(outcome):
+    """Make a machine whose sixth call alone returns `outcome()`."""
     calls = iter(range(10**9))
-    return lambda *arguments: outcome() if next(calls) == after else machine(*arguments)
+    return lambda *arguments: outcome() if next(calls) == 5 else machine(*arguments)
 
 
 @pytest.mark.parametrize("kind", [RuntimeError, KeyboardInterrupt])
@@ -361,21 +371,18 @@ def test_an_interrupted_simulator_leaves_every_sample_in_the_errors_agent(kind):
         raise kind
 
     with pytest.raises(kind) as caught:
-        simulate(failing(fail, 200), states=2, update_every=1000)
+        simulate(failing(fail), states=2)
     typed(caught.value, agent=Agent)
-    has(caught.value.agent.result(), violations=[])
-    assert 200 - 70 <= caught.value.agent.steps <= 200  # the first calls may be checks
+    has(caught.value.agent.result(), steps=5, violations=[])
     check_solved(mdpnas.resume(caught.value.agent, machine))
 
 
 @pytest.mark.parametrize("outcome", [(0, 2.0), (9, 1.0)], ids=["reward", "state"])
-@pytest.mark.parametrize("after", [5, 200])
-def test_an_outcome_that_refutes_a_declaration_is_among_the_violations(outcome, after):
-    try:
-        result = simulate(failing(lambda: outcome, after), states=2, update_every=1000)
-    except ValueError as error:  # a refusal is not pinned, only what it carries
-        assert after - 70 <= error.agent.steps <= after
-        result = error.agent.result()
+def test_an_outcome_that_refutes_a_declaration_is_among_the_violations(outcome):
+    with pytest.raises(ValueError) as caught:
+        simulate(failing(lambda: outcome), states=2)
+    has(caught.value.agent, steps=5)
+    result = caught.value.agent.result()
     assert result.violations and all(isinstance(text, str) for text in result.violations)
 
 

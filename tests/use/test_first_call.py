@@ -61,29 +61,52 @@ def test_a_call_that_the_papers_rule_refuses_gives_what_the_bernstein_rule_would
     assert result.agent.rule == "bernstein" and same(result, attempt(rule="bernstein"))
 
 
-@pytest.mark.parametrize(("problem", "options"), [(RIVER, {}), (coin, KNOWN)])
+PAPERS_OWN = [{"m": 2}, {"navigation": "C"}, {"exploration": "theorem"}]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options"), [(RIVER, {}), *((coin, KNOWN | x) for x in PAPERS_OWN)]
+)
 def test_a_call_that_the_papers_rule_covers_keeps_it_and_names_the_other(problem, options):
     result = run(problem, **options, seed=0, max_steps=300)
     assert result.agent.rule == "paper" and type(result.agent.rule) is str
     assert 'rule="bernstein"' in repr(result).splitlines()[-1]
 
 
+@pytest.mark.parametrize("options", [{}, {"exploration": 0.3}, {"m": 2, "epsilon": 0.1}], ids=str)
+def test_a_simulator_or_an_environment_gets_the_bernstein_rule(options):
+    for problem, known in (coin, KNOWN), (Lamp(), LAMP):
+        known = {name: x for name, x in known.items() if name != "rule"}
+        assert run(problem, **known, **options, max_steps=9).agent.rule == "bernstein"
+
+
+def test_a_rare_end_gives_no_wrong_proof_and_no_second_attempt():
+    calls = []
+
+    def risky(s, a, rng):
+        """The second action pays more, but its rare end loses far more than that."""
+        calls.append(a)
+        return s, 1e5 + (rng.random() < (0.1, 0.9)[a]), a == 1 and rng.random() < 2e-5
+
+    known = KNOWN | {"states": 1, "reward_range": (1e5, 1e5 + 1), "max_steps": 1000}
+    assert not run(risky, **known, seed=0).stopped and len(calls) == 1000
+
+
 def test_a_result_of_the_papers_rule_says_that_it_assumes_no_end():
-    """A rare end may not show before the rule stops, and the run then never starts again."""
-    for rule, says in ({}, True), ({"rule": "bernstein"}, False):
+    for rule, says in ({"rule": "paper"}, True), ({}, False):
         result = run(lambda *x: (*coin(*x), False), **KNOWN, **rule, seed=0, max_steps=300)
         assert ("no episode ever ends" in repr(result)) == says
 
 
 def test_resume_never_changes_the_rule():
-    agent = run(coin, **KNOWN, seed=0, max_steps=10).agent
+    agent = run(coin, **KNOWN, rule="paper", seed=0, max_steps=10).agent
     with pytest.raises(ValueError, match='rule="bernstein"'):
         resume(agent, rarely((0, 0.5, False)))
 
 
 def test_a_reward_out_of_range_is_not_taken_for_a_reason_to_change_the_rule():
     with pytest.raises(ValueError, match="reward_range") as caught:
-        run(rarely((0, 7, False)), **KNOWN, seed=0)
+        run(rarely((0, 7, False)), **KNOWN, m=2, seed=0)
     assert caught.value.agent.rule == "paper"
 
 
