@@ -16,7 +16,7 @@ There are two stopping rules. ``rule="paper"`` is MDP-NaS (Al Marjani, Garivier 
 "Navigating to the Best Policy in Markov Decision Processes", 2021). ``rule="bernstein"`` has the
 same guarantee, and needs about a thousandth of the samples. It also allows episodes, horizons and
 any bounded rewards. With ``epsilon > 0`` it accepts a policy that loses at most epsilon, so tied
-actions do no harm. If you leave `rule` out, `run` uses the paper's rule where that rule applies,
+actions do no harm. If you leave `rule` out, `run` uses the paper's rule on a model that it covers,
 and the Bernstein rule everywhere else.
 
 Start from what you have::
@@ -51,7 +51,7 @@ The file has three parts. Each section uses only the sections above it::
 import argparse
 import contextlib
 import copy
-import copyreg
+import ctypes
 import decimal
 import html
 import importlib.util
@@ -89,8 +89,8 @@ from collections.abc import (
     Sized,
 )
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial, wraps
 from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numba
@@ -1090,19 +1090,18 @@ class _Learner:
             done=problem.no_choice,
         )
 
-    def explore(self, draw: Callable[[int], None], max_steps: int) -> Iterator[None]:
-        """Run the loop of Algorithm 1, and yield after each turn.
+    def explore(self, draw: Callable[[int], None], steps_left: Callable[[], int]) -> None:
+        """Run the loop of Algorithm 1, until the rule stops or no steps are left.
 
         `draw(limit)` plays ``schedule.behaviour`` for at most `limit` steps, and calls `add`; the
-        one for a model is `_ModelSource.draw`. Once ``schedule.done``, ``schedule.guess`` is the
+        one for a model is `_ModelSampler.draw`. Once ``schedule.done``, ``schedule.guess`` is the
         proven policy.
         """
-        while not self.schedule.done and (steps := self.steps) < max_steps:
-            if steps < self.schedule.due:
-                draw(max_steps - steps)
+        while not self.schedule.done and (limit := steps_left()) > 0:
+            if self.steps < self.schedule.due:
+                draw(limit)
             else:
                 self.update()
-            yield
 
     @property
     def steps(self) -> int:
@@ -4371,6 +4370,10 @@ class _OnlineLearner(_Learner):
         self.kept = certificate if certificate.stop or self.own_rule else None
         return certificate
 
+    def prefers_means(self, n_outcomes: int) -> bool:
+        """Say whether mean rewards will do. They take half the memory of single ones."""
+        return n_outcomes > 10**5 and not self.rule.general
+
     def restate(self, problem: _Problem) -> None:
         """Change what is known of the problem, or asked of it."""
         old, self.problem = self.problem, problem
@@ -4561,8 +4564,10 @@ class _Multinomial:
 
 
 def _shared_out(rng: np.random.Generator, steps: int, weights: _Array) -> _Array:
-    """Draw how many of `steps` samples each pair gets."""
-    return _Multinomial(np.zeros(weights.size, int)).draw(rng, np.array([steps]), weights.ravel())
+    """Share `steps` samples among the pairs. Each gets its share, rounded up or down at random."""
+    totals = weights.cumsum()
+    ends = np.minimum(totals / totals[-1] * steps + rng.random(), steps)
+    return np.diff(ends.astype(np.int64), prepend=0)
 
 
 def _excursions(rng: np.random.Generator, reduction: _Reduction, k: int) -> _Array:
@@ -4741,7 +4746,7 @@ class _Walker:
         return moves[1:, 1:]
 
 
-class _ModelSource:
+class _ModelSampler:
     """Samples a model, each reward together with its outcome.
 
     `law` lists the outcomes as a learner would, with probabilities for counts. If rewards are
@@ -4791,10 +4796,9 @@ class _ModelSource:
         if not self.bernoulli:
             return law._replace(scatter=np.zeros(len(counts)))
         wins = _binomial(self.rng, counts, law.reward)
-        if len(counts) <= 10**5 or self.learner.rule.general:
+        if not self.learner.prefers_means(len(counts)):
             return self.split(law, wins)
-        # The paper's rule needs only the means, which take half the memory. Its range is 1 wide.
-        means = _ratio(wins, counts)
+        means = _ratio(wins, counts)  # the range of such rewards is 1 wide
         reward = self.learner.problem.rewards.low + means
         return law._replace(reward=reward, scatter=(1 - means) * wins, pooled=~law.pooled)
 
@@ -4847,7 +4851,6 @@ _Available = (
     ArrayLike | Mapping[_Name, _Choices] | Iterable[_Choices] | Callable[..., _Choices] | None
 )
 _Policy = ArrayLike | _Name | Mapping[_Name, object] | Callable[[_Name], object]
-_Navigation = str | Callable[["Result"], ArrayLike]
 
 
 def _as_text(name: Any) -> Any:
@@ -5036,9 +5039,7 @@ def _place(name: str, place: Sequence[Any]) -> str:
     return f"{name}[{', '.join(map(str, place))}]" if len(place) else name
 
 
-def _require(
-    name: str, values: Any, good: _Array, need: str, place: Any = None, error: Any = ValueError
-) -> None:
+def _require(name: str, values: Any, good: _Array, need: str, place: Any = None) -> None:
     """Name the first entry of `values` that is not `good`, by its index or by `place` of that."""
     if not good.all():
         index = np.unravel_index(np.argmin(good), good.shape)
@@ -5047,7 +5048,9 @@ def _require(
             if _is_missing(values[index]) and values.dtype == object
             else _brief(values[index])
         )
-        raise error(f"{_place(name, place(*index) if place else index)} is {shown}, but {need}")
+        raise ValueError(
+            f"{_place(name, place(*index) if place else index)} is {shown}, but {need}"
+        )
 
 
 def _real(name: str, value: Any, need: str, good: Callable[[float], bool]) -> float:
@@ -5148,10 +5151,34 @@ def _generator(seed: _Seed) -> np.random.Generator:
         ) from None
 
 
-def _picked_for(function: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+def _picked_for(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Pick, out of one call's arguments, those that `function` takes too."""
     names = inspect.signature(function).parameters
     return {name: arguments[name] for name in names if name in arguments}
+
+
+class _CallError(TypeError, ValueError):
+    """A call whose arguments do not fit the function."""
+
+
+def _advised(advice: str) -> Callable[[_Callable], _Callable]:
+    """Make a function add some `advice` to the error for arguments that do not fit."""
+
+    def decorate(function: _Callable) -> Any:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            try:
+                signature.bind_partial(*arguments, **options)  # a wrong name is the likelier cause
+                signature.bind(*arguments, **options)
+            except TypeError as error:
+                raise _CallError(f"{function.__name__}: {error}. {advice}") from None
+            return function(*arguments, **options)
+
+        return checked
+
+    return decorate
 
 
 class _Guarded:
@@ -5220,7 +5247,7 @@ def _shape(table: Any) -> tuple[int, ...]:
 
 
 class _Default(str):
-    """A rule that the user left out: the paper's if it covers the problem, or else Bernstein's."""
+    """A rule that the user left out: the paper's if it is known to apply, or else Bernstein's."""
 
 
 class _DefaultTrue(int):
@@ -5232,10 +5259,6 @@ class _DefaultTrue(int):
 
 class _OutcomeError(ValueError):
     """A simulator's outcome contradicts what was declared."""
-
-
-class _OutsidePaper(_OutcomeError):
-    """The paper's rule has no guarantee for the problem, and the Bernstein rule has one."""
 
 
 _PAPER_IF_COVERED = _Default("paper")
@@ -5468,6 +5491,17 @@ class _Names:
         small = kinds == {int} and max(map(abs, self.listed)) < 2**63
         return np.array(self.listed) if small or kinds in ({str}, {bool}) else _objects(self.listed)
 
+    def renumbered(self, first: Any) -> "_Names":
+        """Return as many numbers, from `first` on. Other names have no number, and so stay."""
+        numbers = _Names(self.kind, len(self), first=first)
+        if self.numbered or list(self) == list(range(len(self))):
+            return numbers
+        if numbers.first:
+            raise ValueError(
+                f"first_{self.kind} cannot be set, because the {self.kind}s have names"
+            )
+        return self
+
     def give(self, names: Any) -> None:
         """Note the types in which a simulator takes the names."""
         own = {self.find(name): _like(_plain(name), name) for name in _listed(self.kind, names)}
@@ -5494,6 +5528,13 @@ class _Names:
         self.listed.append(plain)
         self.indices[plain] = len(self) - 1
         vars(self).pop("array", None)
+
+    def forget(self, size: int) -> None:
+        """Undo `add`, for the names after the first `size`."""
+        for name in self.listed[size:]:
+            del self.indices[name]
+        del self.listed[size:], self.typed[size:]
+        self.added.clear()
 
     def find(self, name: Any) -> int:
         """Return the index of `name`, or -1."""
@@ -5609,29 +5650,20 @@ def _space_values(name: str, space: Any) -> Any:
     return list(itertools.product(*parts))
 
 
-def _has_spaces(env: Any) -> bool:
-    return hasattr(env, "observation_space") and hasattr(env, "action_space")
-
-
-def _space_labels(env: Any) -> _Labels:
-    """Name the states and actions of an environment."""
-    if hasattr(env, "num_envs"):
-        raise ValueError(
-            "env is a vector environment. Pass a single one, or log its steps for certify"
-        )
-    states = _space_values("observation_space", getattr(env, "observation_space", None))
-    actions = _space_values("action_space", getattr(env, "action_space", None))
-    _sizes(len(states), len(actions))
-    return _Labels(_Names("state", states), _Names("action", actions))
+def _space_names(env: Any, kind: str) -> _Names:
+    """Name the states or the actions of an environment."""
+    space = "observation_space" if kind == "state" else "action_space"
+    return _Names(kind, _space_values(space, getattr(env, space, None)))
 
 
 def _element(space: Any, name: Any) -> Any:
     """Return a name in the form and the type that its space holds."""
-    if not isinstance(name, tuple) or space is None:
-        return name
     if hasattr(space, "spaces"):
         return tuple(map(_element, space.spaces, name))
-    return np.array(name, getattr(space, "dtype", None))
+    if hasattr(space, "low"):  # a Box, whose one entry may have been named by itself
+        return np.array(name, space.dtype).reshape(space.shape)
+    packed = isinstance(name, tuple) and space is not None
+    return np.array(name, getattr(space, "dtype", None)) if packed else name
 
 
 # ======================================================================================
@@ -6219,7 +6251,7 @@ class MDP(_Guarded):
         """Check what a reader found, and apply the options."""
         self._labels = labels = _Labels(*map(_renamed, draft.labels, (states, actions)))
         self.n_states, self.n_actions = S, A = labels.shape
-        self.gamma = gamma
+        self.gamma, self._doubt = gamma, draft.doubt
         self.horizon = _read_horizon(horizon, S * A)
         self.start = None if start is None else _frozen(_read_start(start, labels.states))
         self._ending = None if terminated is None else _read_terminated(terminated, labels)
@@ -6289,7 +6321,7 @@ class MDP(_Guarded):
 
     @first_state.setter
     def first_state(self, first: int) -> None:
-        self._labels = self._labels._replace(states=_Names("state", self.n_states, first=first))
+        self._labels = self._labels._replace(states=self._labels.states.renumbered(first))
 
     @property
     def first_action(self) -> int:
@@ -6298,7 +6330,7 @@ class MDP(_Guarded):
 
     @first_action.setter
     def first_action(self, first: int) -> None:
-        self._labels = self._labels._replace(actions=_Names("action", self.n_actions, first=first))
+        self._labels = self._labels._replace(actions=self._labels.actions.renumbered(first))
 
     _open_ended: Any = _Problem.open_ended
 
@@ -6458,6 +6490,7 @@ class _Draft(NamedTuple):
     outcomes: _Outcomes
     terminal: _Array  # (S,), the states that the format itself makes terminal
     R: Any = None  # the rewards of each pair or state, as the user gave them, if not in `outcomes`
+    doubt: str = ""  # a warning that bears on the claims of any run
 
 
 def _numbers(S: int, A: int) -> _Labels:
@@ -6782,13 +6815,15 @@ def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
         )
     if getattr(layers[-1], "fickle_passenger", False):
         raise ValueError("env has fickle_passenger=True, which its table does not describe")
-    draft = _read_outcome_lists(holder.P, _space_labels(holder))
+    labels = _Labels(_space_names(holder, "state"), _space_names(holder, "action"))
+    draft = _read_outcome_lists(holder.P, labels)
     if any(_has_own(getattr(layer, "step", None)) for layer in layers):
-        _doubt(
-            "env has its own step(), which may differ from its table P. The results are about the "
-            "table. To test the real environment, use run(env, ...). To read the table with no "
-            "warning, pass env.P"
+        draft = draft._replace(
+            doubt="env has its own step(), which may differ from its table P. The results are "
+            "about the table. To test the real environment, use run(env, ...). To read the table "
+            "with no warning, pass env.P"
         )
+        _doubt(draft.doubt)
     start = getattr(layers[-1], "initial_state_distrib", None)
     own_reset = any(_has_own(getattr(layer, "reset", None)) for layer in layers)
     return draft, None if own_reset or _shape(start) != draft.terminal.shape else start
@@ -6962,7 +6997,7 @@ def _policy_text(
     return "{" + ", ".join(pairs + ["..."] * (len(states) > most)) + "}" + when
 
 
-def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -> str:
+def _html(caption: str, columns: dict[str, _Array], lines: Sequence[tuple[str, str]] = ()) -> str:
     """Render a table for Jupyter, with its middle cut out if it is long."""
 
     def line(tag: str, cells: Iterable[Any]) -> str:
@@ -6975,7 +7010,7 @@ def _html(caption: str, columns: dict[str, _Array], notes: Sequence[str] = ()) -
         line("td", ("…" if row is None else column[row] for column in columns.values()))
         for row in shown
     ]
-    items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+    items = "".join(f"<li>{name}: {html.escape(text)}</li>" for name, text in lines)
     return (
         f"<div><p><b>{html.escape(caption)}</b></p><ul>{items}</ul>"
         f"<table><thead>{line('th', columns)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
@@ -7220,38 +7255,43 @@ def _require_communicating(mdp: MDP, states: _Array) -> None:
 # ======================================================================================
 
 
-def _require_paper_setting(setting: "MDP | Agent", labels: _Labels, others: dict[str, Any]) -> None:
-    """Check that the paper's results cover a model or an agent, with none of the `others`."""
+def _outside_paper(settings: Mapping[str, Any], labels: _Labels, available: _Array) -> str:
+    """Name a feature of a model's or an agent's `settings` that the paper does not cover."""
     S, A = labels.shape
-    others[f"S * A * S = {S * A * S:,}, where their limit is {_MAX_DENSE:,}"] = (
-        S * A * S > _MAX_DENSE
-    )
     features = {
-        "episodes that terminate": setting.episodic,
-        "a horizon, or gamma = 1": setting.horizon or setting.gamma == 1,
+        "episodes that terminate": settings["episodic"],
+        "a horizon, or gamma = 1": settings["horizon"] or settings["gamma"] == 1,
+        "epsilon > 0": settings.get("epsilon"),
+        'objective="start"': settings.get("objective") == "start",
+        "states or actions that are not declared": any(x.room == math.inf for x in labels),
+        f"S * A * S = {S * A * S:,}, where their limit is {_MAX_DENSE:,}": S * A * S > _MAX_DENSE,
     }
-    if not setting.available.all():
-        state, action = labels.place(setting.available.argmin())
+    if not available.all():
+        state, action = labels.place(available.argmin())
         features[f"unavailable actions: action {action} is unavailable in state {state}"] = True
-    for feature, present in (features | others).items():
-        if present:
-            raise _OutsidePaper(
-                f'the paper\'s rule and bounds do not cover {feature}. Use rule="bernstein"'
-            )
+    return next(filter(features.get, features), "")
 
 
-def _require_paper_model(mdp: MDP) -> None:
-    pair, _, _, reward, _ = _require_mdp(mdp)._outcomes
-    others = {
-        "rewards that are exact, not Bernoulli (see the option bernoulli=True)": not mdp.bernoulli,
-        "rewards that depend on the next state": (reward != mdp.R.take(pair)).any(),
-    }
-    _require_paper_setting(mdp, mdp._labels, others)
+def _model_outside_paper(mdp: MDP) -> str:
+    """Name a feature of a model that the paper does not cover."""
+    if feature := _outside_paper(vars(mdp), mdp._labels, mdp.available):
+        return feature
+    if not mdp.bernoulli:
+        return "rewards that are exact, not Bernoulli (see the option bernoulli=True)"
+    varied = (mdp._outcomes.reward != mdp.R.take(mdp._outcomes.pair)).any()
+    return "rewards that depend on the next state" if varied else ""
+
+
+def _require_inside_paper(feature: str) -> None:
+    if feature:
+        raise ValueError(
+            f'the paper\'s rule and bounds do not cover {feature}. Use rule="bernstein"'
+        )
 
 
 def _paper_model(mdp: MDP) -> MDP:
     """Return a model that the paper covers, with rewards in [0, 1] and no state left out."""
-    _require_paper_model(mdp)
+    _require_inside_paper(_model_outside_paper(_require_mdp(mdp)))
     low, high = mdp.reward_range
     if (low, high) == (0, 1) and mdp.start is None:
         return mdp
@@ -7442,7 +7482,7 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     low, high = mdp.reward_range
     rewards = (np.clip(low + (high - low) * laws[..., -1], low, high) for laws in found)
     alternatives = [
-        MDP(laws[..., :-2], R, unit.gamma, reward_range=(low, high))
+        MDP(laws[..., :-2], R, unit.gamma, reward_range=(low, high))._but(_labels=mdp._labels)
         for laws, R in zip(found, rewards, strict=True)
     ]
     return LowerBound(value=value, weights=weights, alternatives=alternatives)
@@ -7566,12 +7606,14 @@ class Estimate(NamedTuple):
 class _Units:
     """Translates between the user's rewards and the learner's, whose range is at most 1 wide."""
 
-    def __init__(self, agent: "Agent") -> None:
-        low, high = agent.reward_range
-        self.unit = max(high, 0) - min(low, 0) if agent.episodic else high - low
+    def __init__(
+        self, reward_range: _Range, episodic: bool, horizon: int | None, gamma: float
+    ) -> None:
+        low, high = reward_range
+        self.unit = max(high, 0) - min(low, 0) if episodic else high - low
         # A shift of the rewards shifts all values alike, if all returns are equally long.
-        self.shift = 0.0 if agent.episodic or agent.horizon or agent.gamma == 1 else low
-        self.value_shift = self.shift / (1 - agent.gamma) if self.shift else 0.0
+        self.shift = 0.0 if episodic or horizon or gamma == 1 else low
+        self.value_shift = self.shift / (1 - gamma) if self.shift else 0.0
 
     def scaled(self, rewards: Any) -> Any:
         """Put rewards in the learner's units."""
@@ -7582,17 +7624,6 @@ class _Units:
     def reward_of(self, scaled: Any) -> Any:
         """Put rewards in the user's units."""
         return scaled * self.unit + self.shift
-
-    def goal(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Put the settings that may change later in the terms of `_Problem`."""
-        returns = settings["return_range"]
-        if returns is not None:
-            returns = Interval(*((end - self.value_shift) / self.unit for end in returns))
-        return {
-            "delta": settings["delta"],
-            "epsilon": settings["epsilon"] / self.unit,
-            "returns": returns,
-        }
 
     def unscaled(self, values: Interval) -> Interval:
         """Put bounds on values in the user's units, rounding outwards."""
@@ -7640,14 +7671,7 @@ class _OutcomeCheck(NamedTuple):
                 f"{self.rule.title} is proven for Bernoulli rewards, at the two ends of "
                 'reward_range. Use rule="bernstein"'
             )
-            _require(
-                argument,
-                rewards,
-                skip | (rewards == low) | (rewards == high),
-                need,
-                place,
-                _OutsidePaper,
-            )
+            _require(argument, rewards, skip | (rewards == low) | (rewards == high), need, place)
         return rewards
 
     def flag(self, argument: str, value: Any) -> bool:
@@ -7656,8 +7680,7 @@ class _OutcomeCheck(NamedTuple):
         if truth < 0 and (value is np.ma.masked or not _is_missing(value)):  # a blank is false
             raise ValueError(f"{argument} is {_brief(value)}, but {_FLAG_NEED}")
         if truth > 0 and argument == "terminated" and not self.episodic:
-            error = ValueError if self.rule.general else _OutsidePaper
-            raise error(f"terminated is {_brief(value)}, but {self.why_endless()}")
+            raise ValueError(f"terminated is {_brief(value)}, but {self.why_endless()}")
         return truth > 0
 
     def why_endless(self) -> str:
@@ -7687,7 +7710,7 @@ class _Codebook:
         self.allowed = table.tolist()  # lists are quick to look up
         for index in np.flatnonzero(~table.any(1) & ~self.left_out):
             self.allow(index, table[index])  # which refuses it
-        self.asked = 0  # the slots whose actions came from a function
+        self.n_asked = 0  # the slots whose actions came from a function
         if callable(available):
             self.ask(available)
 
@@ -7704,10 +7727,10 @@ class _Codebook:
 
     def ask(self, available: Callable[..., Any]) -> None:
         """Ask a function for the actions of each state that it has not been asked about."""
-        for index in self.declared[self.asked :]:
+        for index in self.declared[self.n_asked :]:
             state = self.labels.states.typed[index]
             self.allow(index, _allowed(state, available(state), self.labels))
-            self.asked += 1
+            self.n_asked += 1
 
     @property
     def n_slots(self) -> int:
@@ -7783,6 +7806,13 @@ class _Codebook:
         self.slots[_plain(state)] = slot
         vars(self).pop("available", None)
 
+    def forget(self, size: int) -> None:
+        """Undo `add`, for the states after the first `size`."""
+        for name in self.labels.states.listed[size:]:
+            del self.slots[name]
+        del self.declared[size:], self.allowed[size:]
+        self.labels.states.forget(size)
+
     def column(self, slot: int, action: Any) -> int:
         """Find the index of an action, which must be available in the state of `slot`."""
         try:
@@ -7797,13 +7827,80 @@ class _Codebook:
         )
 
 
+def _problem_of(settings: Mapping[str, Any], codebook: _Codebook, units: _Units) -> _Problem:
+    """Put an agent's settings in the learner's terms, and check that they bound the returns."""
+    (states, actions), n_slots = codebook.labels, codebook.n_slots
+    start, returns = settings["start"], settings["return_range"]
+    if start is not None:
+        start = np.pad(start, (0, len(states) - len(start)))  # for the states found since
+        if (outside := start * codebook.left_out).any():
+            state = states.show(outside.argmax())
+            raise ValueError(f"start includes {state}, which is not among the states that occur")
+        start = codebook.on_slots(start, n_slots)
+    problem = _Problem(
+        **{name: settings[name] for name in "gamma horizon episodic delta objective".split()},
+        available=codebook.on_slots(codebook.available, n_slots, True),
+        rewards=Interval(*map(units.scaled, settings["reward_range"])),
+        returns=returns and Interval(*((end - units.value_shift) / units.unit for end in returns)),
+        epsilon=settings["epsilon"] / units.unit,
+        start=start,
+        generative=settings["navigation"] == "generative",
+        exhaustive=False,
+        states_listed=states.room < math.inf,
+        actions_listed=actions.room < math.inf,
+    )
+    low, high = _value_range(problem)
+    if problem.open_ended and not problem.episodic:
+        raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
+    if problem.open_ended and (returns is None or returns[1] == math.inf):
+        raise ValueError(
+            "gamma is 1, so returns need a bound: give a horizon, or a return_range with a "
+            "finite high end"
+        )
+    if (low > high + _TIE * abs(high)).any():
+        raise ValueError("return_range excludes every return that reward_range allows")
+    return problem
+
+
+@dataclass
+class _Origin:
+    """Where an agent's samples came from, and what casts doubt on them. Files keep all of it."""
+
+    violations: Sequence[str] = ()  # once found they stay, as their samples do
+    doubts: Sequence[str] = ()  # the warnings about a log or a model
+    note: str = ""  # the warning about a simulator
+    checked: int = 0  # the samples that only served to check it
+    modelled: bool = False  # whether a model was sampled, which may well be deterministic
+    logged: int = 0  # the samples that came from a log
+    unused: str = ""  # the rows of that log that did not count
+    needs_order: bool = False  # whether its next states were taken from the following rows
+    ending: str = ""  # "max_steps", or "likely", if that ended the last run
+    ended_at: int = 0  # the steps then
+
+
+class _LogRows(NamedTuple):
+    """A log's rows, which are kept to replay them."""
+
+    rows: _Rows
+    in_order: bool
+    starts_in_doubt: bool
+
+
 class _Recorder:
-    """Gives a learner single transitions, which come in the user's names and units."""
+    """Keeps what an agent knows, and takes transitions in the user's names and units."""
 
     def __init__(
         self, codebook: _Codebook, units: _Units, check: _OutcomeCheck, learner: _OnlineLearner
     ) -> None:
         self.codebook, self.units, self.check, self.learner = codebook, units, check, learner
+        self.origin = _Origin()
+        self.log: _LogRows | None = None
+        self.tested_at = 0  # the steps when the assumptions were last tested
+
+    def certificate(self) -> _Certificate:
+        """Apply the stopping rule to every sample."""
+        with _naming(self.codebook.show):
+            return self.learner.certificate(self.learner.all_samples())
 
     def slot(self, argument: str, state: Any) -> int:
         """Find the slot of a state. A new name gets a slot, if there is room for it."""
@@ -7839,102 +7936,8 @@ class _Recorder:
 
 
 # ======================================================================================
-# 31. Sources: a model, an environment, a simulator
+# 31. Calling a simulator, and checking it
 # ======================================================================================
-
-
-def _model_source(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSource:
-    """Put a model's outcomes in the learner's terms."""
-    codebook, learner = recorder.codebook, recorder.learner
-    A, n_slots = mdp.n_actions, len(codebook.declared)
-    slot = np.append(codebook.on_states(np.arange(n_slots), -1), _END).astype(np.int32)
-    outcomes = mdp._outcomes
-    law = _no_samples(n_slots, A)._replace(
-        pair=(slot[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
-        target=slot[outcomes.target],
-        reward=recorder.units.scaled(outcomes.reward),
-        count=outcomes.probability,
-        scatter=np.zeros(len(outcomes.pair)),
-        starts=_start_law(mdp)[codebook.declared],
-    )
-    # The outcomes of states that are not declared have a negative pair.
-    law = law.sorted().take(slice(np.count_nonzero(law.pair < 0), None))
-    law = _combined(law, law.pooled | mdp.bernoulli)._replace(pooled=law.pooled)
-    if mdp.bernoulli:
-        low, high = learner.problem.rewards
-        law = law._replace(reward=np.clip((law.reward - low) / (high - low), 0, 1))
-    # Most columns equal the model's own, and a large model has no room for copies.
-    own = outcomes.pair, outcomes.state, outcomes.reward, outcomes.probability
-    law = law.sharing(own)._replace(scatter=np.broadcast_to(0.0, len(law.pair)))
-    return _ModelSource(learner, law, mdp.bernoulli, engine)
-
-
-_OLD_GYM = (
-    "If it is an environment of the old `gym` package, use Gymnasium's, or wrap it with "
-    "shimmy.GymV21CompatibilityV0"
-)
-
-
-class _EnvironmentSource:
-    """Steps an environment, one step a call."""
-
-    def __init__(self, env: Any, recorder: _Recorder) -> None:
-        self.env, self.recorder, self.learner = env, recorder, recorder.learner
-        actions = recorder.codebook.labels.actions
-        self.space = env.action_space if _has_spaces(env) else None
-        self.actions = actions.given() if self.space is None else actions.listed
-        # A new seed each time, or a resumed run would replay its episodes.
-        self.seed: int | None = int(self.learner.rng.integers(2**31))
-        if self.space is None and not {"seed", "kwargs"} & {
-            *inspect.signature(env.reset).parameters
-        }:
-            self.seed = None
-        self.slot, self.clock = _RESET, 0  # holding the slot, not the observation, which may change
-
-    def reset(self) -> None:
-        """Begin an episode."""
-        try:
-            first = self.env.reset() if self.seed is None else self.env.reset(seed=self.seed)
-        except TypeError as error:
-            if "seed" not in str(error):
-                raise
-            raise ValueError(f"env.reset must take seed=, as in Gymnasium. {_OLD_GYM}") from error
-        if not isinstance(first, tuple) or len(first) != 2:
-            raise ValueError(
-                f"env.reset must return (state, info), got {_brief(first)}. {_OLD_GYM}"
-            )
-        self.slot = self.recorder.slot("the state from env.reset", first[0])
-        self.seed, self.clock = None, 0
-        self.learner.expected = _RESET
-
-    def draw(self, limit: int) -> None:
-        """Take one step."""
-        learner = self.learner
-        if self.slot == _RESET:
-            self.reset()
-        action = self.actions[learner.act(self.slot)]
-        steps = learner.steps
-        outcome = self.env.step(_element(self.space, action))
-        try:
-            self.record(action, outcome)
-        except KeyboardInterrupt:
-            if learner.steps == steps:  # this sample has been paid for
-                self.record(action, outcome)
-            raise
-        self.clock += 1
-        self.slot = learner.expected
-
-    def record(self, action: Any, outcome: Any) -> None:
-        """Pass on what a step returned."""
-        if len(outcome) != 5:
-            raise ValueError(
-                "env.step must return (state, reward, terminated, truncated, info), "
-                f"got {len(outcome)} values. {_OLD_GYM}"
-            )
-        following, reward, terminated, truncated, _ = outcome
-        if self.clock + 1 == self.learner.problem.horizon:
-            truncated = True
-        self.recorder.record(self.slot, action, reward, following, terminated, truncated)
 
 
 class _Batch(NamedTuple):
@@ -7952,16 +7955,6 @@ class _Batch(NamedTuple):
         )
         close = partial(np.allclose, rtol=1e-9, atol=0)
         return ours == theirs and all(map(close, self.samples[2:4], other.samples[2:4]))
-
-
-class _Simulator(NamedTuple):
-    """A simulator function, and how to call it."""
-
-    simulate: Callable[..., Any]
-    vectorized: bool
-    executor: Executor | None
-    available: Any  # a function that lists a state's actions, or None
-    decides_ending: bool = False  # whether its first outcome says if episodes can end
 
 
 _Columns = tuple[Sequence[Any], BaseException | None]  # of outcomes, and what ended them early
@@ -8058,15 +8051,17 @@ def _classes(name: Any) -> list[str]:
 class _Translator:
     """Gives a simulator the user's names, and reads the outcomes that it returns."""
 
-    def __init__(self, function: _Simulator, recorder: _Recorder) -> None:
+    def __init__(self, simulate: Any, vectorized: bool, recorder: _Recorder) -> None:
         self.codebook, self.check = recorder.codebook, recorder.check
         states, self.actions = (names.given() for names in self.codebook.labels)
         self.states = [states[index] for index in self.codebook.declared]
-        self.counted = self.states == list(range(len(self.states)))
+        S, A = len(self.states), len(self.actions)
+        self.table_sizes = {1, S, A, S * A}  # a draw of such a size may be shared by the samples
+        self.counted = self.states == list(range(S))
         self.met: dict[Any, tuple[Any, bool]] = {}  # each state, and if it holds a named tuple
         self.compiles, self.keeps_types = False, True
-        if function.vectorized or numba.extending.is_jitted(function.simulate):
-            self.make_arrays(function.vectorized)
+        if vectorized or numba.extending.is_jitted(simulate):
+            self.make_arrays(vectorized)
         for state in self.states * self.keeps_types:
             self.taken(state)
 
@@ -8181,10 +8176,18 @@ class _Translator:
                     if not (flag and self.check.flag("terminated", flag[0])):
                         codebook.admit("next_state", _plain(following))
                 except ValueError as wrong:
-                    kind = type(wrong) if isinstance(wrong, _OutcomeError) else _OutcomeError
-                    fault = kind(f"in {self.show(pair[i])}, {wrong}")
+                    fault = _OutcomeError(f"in {self.show(pair[i])}, {wrong}")
                     return i, [x[:i] for x in cells], fault
         return 0, [[], []], ValueError(f"in what simulate returned, {error}")
+
+
+def _set_interrupt_handler(handler: Any) -> None:
+    """Set Python's handler of Ctrl-C. Keep any that C code, such as Polars, put in front of it."""
+    sigaction: Any = ctypes.pythonapi.sigaction if os.name == "posix" else lambda *_: None
+    in_front = ctypes.create_string_buffer(1024)
+    sigaction(signal.SIGINT, None, in_front)
+    signal.signal(signal.SIGINT, handler)
+    sigaction(signal.SIGINT, in_front, None)
 
 
 @contextlib.contextmanager
@@ -8203,17 +8206,41 @@ def _safe_interrupts() -> Iterator[None]:
         yield  # no interrupt is raised here
         return
     try:
-        signal.signal(signal.SIGINT, handle)
+        _set_interrupt_handler(handle)
         yield
     finally:
-        signal.signal(signal.SIGINT, usual)
+        _set_interrupt_handler(usual)
+
+
+def _sendable(value: Any) -> Any:
+    """Return the copy of a value that another process would get, or its text if none would."""
+    try:
+        return pickle.loads(pickle.dumps(value))
+    except Exception:
+        return str(value)
+
+
+def _rebuilt(base: Any, name: str, arguments: list[Any]) -> BaseException:
+    """Make an error without its `__init__`. If its class could not be sent, use a stand-in."""
+    kind = base if base.__name__ == name else type(name, (base,), {})
+    return kind.__new__(kind, *arguments)
+
+
+def _make_sendable(error: BaseException) -> None:
+    """Keep an error's type and message where pickling would fail, or would garble them."""
+    kind, sent = type(error), _sendable(error)
+    if type(sent) is not kind or str(sent) != str(error):
+        base = next(x for x in kind.__mro__ if _sendable(x) is x)
+        fields = {name: _sendable(x) for name, x in vars(error).items()}
+        recipe = _rebuilt, (base, kind.__name__, list(map(_sendable, error.args))), fields
+        vars(error)["__reduce_ex__"] = lambda _: recipe
 
 
 class _Caller:
     """Calls the user's function, and counts what it returns. Workers get a copy."""
 
-    def __init__(self, function: _Simulator, names: _Translator) -> None:
-        self.simulate, self.vectorized, self.names = function.simulate, function.vectorized, names
+    def __init__(self, simulate: Any, vectorized: bool, names: _Translator) -> None:
+        self.simulate, self.vectorized, self.names = simulate, vectorized, names
         self.loops = True  # until the compiled loop turns out not to fit the function
 
     def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
@@ -8313,23 +8340,23 @@ class _Caller:
         batch = self.batch(*task)
         if error := batch.error:
             _attach(error, "In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
-            try:
-                pickle.loads(pickle.dumps(error))
-            except (
-                Exception
-            ):  # pickle calls the class with `args`, which need not fit its signature
-                make = vars(copyreg)["__newobj__"]
-                copyreg.pickle(type(error), lambda x: (make, (type(x), *x.args), vars(x)))
+            _make_sendable(error)
         return batch
 
-    def trial(self, pair: Any, seed: int) -> _Batch:
-        """Make one call whose sample is not kept, and raise its error."""
-        batch = self.batch(
-            np.zeros(pair + 1, bool), np.array([pair], np.int32), np.ones(1, int), seed
-        )
-        if batch.error:
-            raise batch.error
-        return batch
+    def trial(self, pooled: _Array, pair: _Array, seed: int) -> _Batch:
+        """Make one call that can be repeated, even if it draws from a global generator."""
+        numpy_state, python_state = _global_states()
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        random.seed(seed)
+        try:
+            return self.batch(pooled, pair, np.ones(1, int), seed)
+        finally:
+            np.random.set_state(numpy_state)  # noqa: NPY002
+            random.setstate(python_state)
+
+
+def _global_states() -> Any:
+    return np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
 
 
 class _Watched(np.random.Generator):
@@ -8353,37 +8380,45 @@ class _Watched(np.random.Generator):
 
 
 _COPIES = 67  # each pair is tried a multiple of this, a prime, so a shared draw's size seldom is
+_N_CALLS = 8
+_SHARED_DRAW = (
+    "the samples of a batch share a draw, so they are not independent. With vectorized=True every "
+    "draw needs a size, as in rng.poisson(6, size=len(state)). To seed a default_rng, draw "
+    "rng.integers(2**63)"
+)
 
 
-def _draws_for_no_sample(caller: _Caller, pair: _Array) -> bool:
-    """Say whether a call on empty arrays still draws, where a full one cannot be watched.
+def _draws_for_no_sample(caller: _Caller, pair: _Array, watched_in_full: bool) -> bool:
+    """Say whether a call on empty arrays still draws, where no full call can show that.
 
-    That means from the global generators, or from `rng` in a compiled function.
+    That means from the global generators, from `rng` in a compiled function, or from `rng` if the
+    budget had no room for full calls.
     """
-
-    def global_states() -> bytes:
-        return pickle.dumps((np.random.get_state(legacy=False), random.getstate()))  # noqa: NPY002
-
-    compiled = numba.extending.is_jitted(caller.simulate)
-    caller, watched, before = copy.copy(caller), _Watched(np.random.PCG64(0)), global_states()
-    caller.simulate = cast(Any, caller.simulate).py_func if compiled else caller.simulate
+    compiled, before = numba.extending.is_jitted(caller.simulate), pickle.dumps(_global_states())
+    caller, watched = copy.copy(caller), _Watched(np.random.PCG64(0))
+    caller.simulate = caller.simulate.py_func if compiled else caller.simulate
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _, error = caller.call(pair, np.zeros(1, int), watched)
     if isinstance(error, KeyboardInterrupt):  # a function may refuse empty arrays
         raise error
-    return global_states() != before or (compiled and any(watched.sizes.elements()))
+    sizes = set(watched.sizes.elements())
+    drew = any(sizes) if compiled else not watched_in_full and sizes & caller.names.table_sizes
+    return bool(drew) or pickle.dumps(_global_states()) != before
 
 
 def _require_independent(
-    caller: _Caller, units: _Units, pairs: _Array, rng: np.random.Generator
+    caller: _Caller, units: _Units, pairs: _Array, n_groups: int, rng: np.random.Generator
 ) -> None:
-    """Refuse a vectorised function whose samples share draws, within a call or between calls."""
-    pairs = rng.permutation(pairs)[:64]
-    n_calls, n_copies = 8, _COPIES * (64 // len(pairs))
+    """Refuse a vectorised function whose samples share draws, within a call or between calls.
+
+    Each of `_N_CALLS` calls gets up to `n_groups` groups of `_COPIES` equal pairs.
+    """
+    pairs = rng.permutation(pairs)[:n_groups]
+    n_copies = _COPIES * (n_groups // len(pairs))
     pair, sizes, targets, rewards = np.repeat(pairs, n_copies), [], [], []
     codes: dict[Any, int] = {}
-    for seed in rng.integers(2**63, size=n_calls):
+    for seed in rng.integers(2**63, size=_N_CALLS):
         watched = _Watched(np.random.PCG64(seed))
         columns, error = caller.call(pairs, np.full(len(pairs), n_copies), watched)
         if error:
@@ -8395,26 +8430,24 @@ def _require_independent(
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
         rewards.append(units.scaled(reward))
         sizes.append(set(watched.sizes.items()))
-    group, target, reward = np.tile(pair, n_calls), np.concatenate(targets), np.concatenate(rewards)
-    by_call = np.reshape(rewards, (n_calls, len(pairs), n_copies))
+    group, target, reward = (
+        np.tile(pair, _N_CALLS),
+        np.concatenate(targets),
+        np.concatenate(rewards),
+    )
+    by_call = np.reshape(rewards, (_N_CALLS, len(pairs), n_copies))
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
     call = np.arange(len(group)) // len(pair)
     # Count the single numbers and tables that every call draws. A loop would draw for each copy.
-    S, A = len(caller.names.states), len(caller.names.actions)
-    fixed = [size * times for size, times in set.intersection(*sizes) if size in (1, S, A, S * A)]
-    unsized = sum(fixed) % _COPIES
-    shared, later = unsized or _predicts(call, group, target, reward), slice(len(pair), None)
-    if not shared and _predicts(outcome[: -len(pair)], group[later], target[later], reward[later]):
+    always = set.intersection(*sizes)
+    unsized = sum(size * times for size, times in always if size in caller.names.table_sizes)
+    if unsized % _COPIES or _predicts(call, group, target, reward):
+        raise ValueError(_SHARED_DRAW)
+    later = slice(len(pair), None)
+    if _predicts(outcome[: -len(pair)], group[later], target[later], reward[later]):
         raise ValueError(
             "batches repeat each other, so their samples are not independent. Do not seed a "
             "generator in the function: draw from the rng that it is given"
-        )
-    # One change of a global state may be another thread's, or a seed that comes from `rng`.
-    if shared or all(_draws_for_no_sample(caller, pairs[:1]) for _ in range(3)):
-        raise ValueError(
-            "the samples of a batch share a draw, so they are not independent. With "
-            "vectorized=True every draw needs a size, as in rng.poisson(6, size=len(state)). "
-            "To seed a default_rng, draw rng.integers(2**63)"
         )
 
 
@@ -8425,26 +8458,7 @@ _STATEFUL = (
 )
 
 
-def _is_repeatable(caller: _Caller, pairs: _Array) -> bool:
-    """Make some calls with given seeds, and say whether they repeat in another order."""
-    rng, n = np.random.default_rng(0), 30
-    pairs = np.resize(rng.permutation(pairs), n)
-    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
-
-    def trial(i: int) -> _Batch:
-        np.random.seed(i)  # noqa: NPY002
-        random.seed(i)
-        return caller.trial(pairs[i], i)
-
-    try:
-        first = list(map(trial, range(n)))
-        return all(first[i].agrees(trial(i)) for i in rng.permutation(n).tolist())
-    finally:
-        np.random.set_state(numpy_state)  # noqa: NPY002
-        random.setstate(python_state)
-
-
-def _require_seeded(caller: _Caller, executor: Executor, *task: Any) -> None:
+def _require_seeded(caller: _Caller, executor: Any, *task: Any) -> None:
     """Refuse a function that gives a batch other samples the second time, or in a worker."""
     first = caller.batch(*task)
     if not first.agrees(caller.batch(*task)):
@@ -8461,103 +8475,106 @@ def _require_seeded(caller: _Caller, executor: Executor, *task: Any) -> None:
         )
 
 
-class _FunctionSource:
-    """Samples any pair directly from a function, a block at a time.
+class _Budget:
+    """The samples that one run may ask for. The checks of a simulator get at most a tenth."""
 
-    The batches and their seeds do not depend on what executes them, and are taken in order.
-    `doubt` is called with a message if the function seems to keep state.
+    def __init__(self, recorder: _Recorder, max_steps: int, limited: bool) -> None:
+        self.origin, self.learner = recorder.origin, recorder.learner
+        self.limited = limited  # whether the user gave `max_steps`
+        room = max(max_steps - self.learner.steps, 0)
+        # Earlier checks count too, but a run that is given a few more steps must get some.
+        self.end = max_steps - min(self.origin.checked, room // 2)
+        self.spare = max(min(room // 10, max_steps // 10 - self.origin.checked), 0)
+
+    def charge(self, n: int) -> None:
+        """Pay for samples that only serve a check."""
+        self.spare, self.end = self.spare - n, self.end - n
+        self.origin.checked += n
+
+
+class _SimulatorCheck:
+    """Tests that a function's samples are independent draws, as far as the budget allows.
+
+    The first samples of a run are *trials*: single calls, which are then repeated in reverse.
     """
 
-    def __init__(
-        self, function: _Simulator, recorder: _Recorder, doubt: Callable[[str], None]
-    ) -> None:
-        self.function, self.recorder, self.learner = function, recorder, recorder.learner
-        self.doubt, self.caller = doubt, _Caller(function, _Translator(function, recorder))
+    def __init__(self, recorder: _Recorder, budget: _Budget, compiled: bool) -> None:
+        self.recorder, self.learner, self.budget = recorder, recorder.learner, budget
+        # Fewer than 20 repeats seldom find anything. Compiled code has a generator of its own.
+        self.n_trials = 0 if compiled or budget.spare < 20 else min(budget.spare, 60)
+        self.trials: list[tuple[_Array, int, _Batch]] = []  # those not yet repeated
         self.n_checked = 0  # the pairs whose calls were checked
-        self.discoveries = 0  # the blocks that found new states
-        self.ask()
+        budget.charge(self.n_trials)
 
-    def ask(self) -> None:
-        """Ask the user's function, if there is one, for the actions of the new states."""
-        codebook, problem = self.recorder.codebook, self.learner.problem
-        if self.function.available and codebook.asked < len(codebook.declared):
-            try:
-                codebook.ask(self.function.available)
-            finally:  # a spare row keeps all actions
-                available = codebook.on_slots(codebook.available, len(problem.available), True)
-                self.learner.restate(problem._replace(available=available))
-
-    def draw(self, limit: int) -> None:
-        """Sample up to the next update."""
-        learner, caller, executor = self.learner, self.caller, self.function.executor
-        named = learner.problem.available[: len(caller.names.states)]
-        steps = min(learner.schedule.due - learner.steps, limit, 2**30)
-        in_workers = executor is not None and not isinstance(executor, ThreadPoolExecutor)
-        self.check(np.flatnonzero(named).astype(np.int32), steps, in_workers)
-        weights = learner.behaviour()[: len(named)] * named
-        tasks = self.tasks(
-            _shared_out(learner.rng, steps, weights if weights.any() else 1.0 * named)
-        )
-        batch = partial(
-            caller.batch_in_worker if in_workers else caller.batch, learner.samples.pooled
-        )
-        if executor is None:
-            batches: Iterable[_Batch] = itertools.starmap(batch, list(tasks))
-        else:  # the first to finish are a biased sample, so wait for the whole block
-            batches = list(executor.map(batch, *zip(*tasks, strict=True)))
-        for finished in batches:
-            self.take(finished)
-        if len(named) < (n_states := len(self.recorder.codebook.declared)):
-            caller.names = _Translator(self.function, self.recorder)
-            self.ask()
-            self.discoveries += 1
-            if self.discoveries == 200:
-                _warn(
-                    f"the simulator keeps finding new states: {n_states:,} so far. If they never "
-                    "end, as with a counter, the run may never stop. Cap them, or put them in bins"
-                )
-
-    def check(self, pairs: _Array, steps: int, in_workers: bool) -> None:
-        """Test that the function's samples are independent draws, before a block of `steps`."""
-        learner, caller, new = self.learner, self.caller, pairs[self.n_checked :]
+    def before_block(self, caller: _Caller, pairs: _Array, steps: int, workers: Any) -> None:
+        """Refuse a function that would spoil the next `steps` samples."""
+        learner, new = self.learner, pairs[self.n_checked :]
         if caller.vectorized and len(new):
-            _require_independent(caller, self.recorder.units, new, learner.rng)
-        if in_workers:
-            counts = _shared_out(
-                np.random.default_rng(learner.steps), steps // 100 + 16, np.ones(len(pairs))
-            )
-            executor = cast(Executor, self.function.executor)
-            _require_seeded(caller, executor, learner.samples.pooled, pairs, counts, learner.steps)
-        checkable = not self.n_checked and not numba.extending.is_jitted(caller.simulate)
-        if checkable and not _is_repeatable(caller, pairs):
-            self.doubt(_STATEFUL)
+            share = self.budget.spare // (16 if self.n_checked else 2)
+            if n_groups := min(share // (_N_CALLS * _COPIES), 64):
+                self.budget.charge(n_groups * _N_CALLS * _COPIES)
+                _require_independent(caller, self.recorder.units, new, n_groups, learner.rng)
+            # One change of a global state may be another thread's, or a seed that comes from `rng`.
+            if all(_draws_for_no_sample(caller, new[:1], n_groups > 0) for _ in range(3)):
+                raise ValueError(_SHARED_DRAW)
+        # The result must not depend on the executor, so under a limit this replaces the repeats.
+        size = 0 if self.n_checked else self.n_trials // 3
+        if not self.budget.limited and not self.n_trials:
+            size = steps // 100 + 16
+        if workers and size:
+            counts = _shared_out(np.random.default_rng(learner.steps), size, np.ones(len(pairs)))
+            _require_seeded(caller, workers, learner.samples.pooled, pairs, counts, learner.steps)
         self.n_checked = len(pairs)
 
-    def tasks(self, counts: _Array) -> Iterator[tuple[_Array, _Array, int]]:
-        """Cut a block into equal batches. Yield each one's pairs, their counts, and a seed."""
-        ends, total = counts.cumsum(), int(counts.sum())
-        fast = self.caller.vectorized or self.caller.names.compiles
-        most, multiple = (2**17, 2) if fast else (2**13, 8)
-        n_batches = min(multiple * math.ceil(total / (multiple * most)), total)
-        for i, seed in enumerate(self.learner.rng.integers(2**63, size=n_batches)):
-            low, high = i * total // n_batches, (i + 1) * total // n_batches
-            pairs = np.arange(
-                ends.searchsorted(low, "right"), ends.searchsorted(high) + 1, dtype=np.int32
-            )
-            yield pairs, np.diff(np.minimum(ends[pairs], high), prepend=low), seed
+    def trial(self, caller: _Caller, pair: _Array) -> _Batch:
+        """Sample one pair. Remember the call, if it is to be repeated."""
+        seed = int(self.learner.rng.integers(2**63))
+        batch = caller.trial(self.learner.samples.pooled, pair, seed)
+        if self.n_trials:
+            self.n_trials -= 1
+            self.trials.append((pair, seed, batch))
+        return batch
 
-    def take(self, batch: _Batch) -> None:
-        """Give the learner a batch, and raise what ended it early."""
-        units, learner, samples = self.recorder.units, self.learner, batch.samples
-        slots = np.full(len(batch.next_states) + 1, _END, np.int32)
-        for code in np.unique(samples.target[samples.target != _END]):
-            slots[code] = self.recorder.slot("next_state", batch.next_states[code])
-        blank = _no_samples(*learner.uniform.shape)
-        blank.pooled[: len(samples.pooled)] = samples.pooled
-        scaled = units.scaled(samples.reward), samples.count, samples.scatter / units.unit**2
-        learner.add(_Samples(samples.pair, slots[samples.target], *scaled, *blank[5:]).sorted())
-        if batch.error:
-            raise batch.error
+    def repeat(self, caller: _Caller) -> None:
+        """Repeat the last trial that is left, and warn if its outcome differs."""
+        pair, seed, first = self.trials.pop()
+        again = caller.trial(self.learner.samples.pooled, pair, seed)
+        if again.error:
+            raise again.error
+        if not first.agrees(again):
+            self.recorder.origin.note, self.trials = _STATEFUL, []
+            _doubt(_STATEFUL)
+
+
+def _tasks(counts: _Array, fast: bool, rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+    """Cut a block into equal batches. Yield each one's pairs, their counts, and a seed."""
+    ends, total = counts.cumsum(), int(counts.sum())
+    most, multiple = (2**17, 2) if fast else (2**13, 8)
+    n_batches = min(multiple * math.ceil(total / (multiple * most)), total)
+    for i, seed in enumerate(rng.integers(2**63, size=n_batches)):
+        low, high = i * total // n_batches, (i + 1) * total // n_batches
+        pairs = np.arange(ends.searchsorted(low, "right"), ends.searchsorted(high) + 1)
+        yield pairs.astype(np.int32), np.diff(np.minimum(ends[pairs], high), prepend=low), seed
+
+
+def _finished(executor: Executor, work: Callable[..., _Batch], tasks: list[Any]) -> list[_Batch]:
+    """Run a block's tasks. After Ctrl-C, return the finished batches, with it as the last error.
+
+    Quick batches may be a biased sample, so after any other error none is kept.
+    """
+    futures: list[Any] = []
+    try:
+        futures += (executor.submit(work, *task) for task in tasks)
+        return [future.result() for future in futures]
+    except NotImplementedError:  # an executor that only has `map`
+        return list(executor.map(work, *zip(*tasks, strict=True)))
+    except KeyboardInterrupt as error:
+        done = [x.result() for x in futures if x.done() and not (x.cancelled() or x.exception())]
+        stop = _Batch(_no_samples(0, 0), [], False, error)
+        return [*sorted(done, key=lambda batch: batch.error is not None), stop]
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 # ======================================================================================
@@ -8584,21 +8601,30 @@ _REMEDIES = {
 }
 
 
-def _test_assumptions(agent: "Agent", rows: _Rows, tested: _Array, period: _Array) -> None:
-    """Test the assumptions, and if the rows contradict them, tell the agent how, and warn once."""
-    if myopic := agent.gamma == 0 or agent.horizon == 1:  # then only the rewards matter
+def _test_assumptions(recorder: _Recorder, rows: _Rows, tested: _Array, period: _Array) -> None:
+    """Test the assumptions. If the rows contradict them, note how, and warn once."""
+    problem = recorder.learner.problem
+    if myopic := problem.gamma == 0 or problem.horizon == 1:  # then only the rewards matter
         rows = rows._replace(target=np.zeros_like(rows.target))
-    found = _violations(rows, tested, period, agent.n_actions)
-    sentences = (_sentence(violation, rows, agent, myopic) for violation in found)
-    agent._violations = list(dict.fromkeys(sentences))
+    found = _violations(rows, tested, period, problem.available.shape[1])
+    sentences = [_sentence(violation, rows, recorder, myopic) for violation in found]
+    recorder.origin.violations = list(dict.fromkeys(sentences))
     if found:
-        _doubt(f"{_CAVEAT}: {agent._violations[0]}. See result.violations")
+        _doubt(f"{_CAVEAT}: {sentences[0]}. See result.violations")
 
 
-def _sentence(violation: _Violation, rows: _Rows, agent: "Agent", myopic: bool) -> str:
+def _test_recent(recorder: _Recorder, wait: int) -> None:
+    """Test the assumptions on the latest rows, if over `wait` of them are new."""
+    recent, steps = recorder.learner.recent, recorder.learner.steps
+    if recent and not recorder.origin.violations and steps - recorder.tested_at > wait:
+        rows, recorder.tested_at = _as_rows(recent, len(recorder.codebook.labels.actions)), steps
+        _test_assumptions(recorder, rows, rows.pair, _quarters(len(recent)))
+
+
+def _sentence(violation: _Violation, rows: _Rows, recorder: _Recorder, myopic: bool) -> str:
     """Put a violation in the user's words."""
     context, value, row, paid, chance, otherwise = violation
-    codebook, units, pair = agent._codebook, agent._units, rows.pair[row]
+    codebook, units, pair = recorder.codebook, recorder.units, rows.pair[row]
     state, action = divmod(max(rows.pair[row - 1], 0), len(codebook.labels.actions))
     steps = (2**value - 1, 2 ** (value + 1) - 2) if context == "step" else (0, 0)
     when = {
@@ -8735,8 +8761,9 @@ _OBSTACLES = (
 
 
 # ======================================================================================
-# 33. Printing and plotting a result
+# 33. Evidence
 # ======================================================================================
+# What an agent's samples say at one moment. A `Result` shows it, and nothing changes it later.
 
 
 _RESETS_IN_DOUBT = (
@@ -8744,230 +8771,153 @@ _RESETS_IN_DOUBT = (
     'vector environment makes by itself. Tell certify which: autoreset="next_step" (the default '
     'in Gymnasium), "same_step", or "disabled" if you reset the environment yourself'
 )
-_PAPER_SETTING = "that no episode ever ends, and that each reward is an end of reward_range"
-_UNTESTABLE = "that the actions did not depend on facts outside the log. No test can check this"
-_DECLARE_STATES = (
-    "the bounds allow for states that were not seen. If you know all the states, declare them "
-    "(n_states= for a log, and otherwise states=). That can make the bounds several times narrower"
-)
 
 
-def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> str:
-    if not math.isfinite(value):
-        return str(value)
-    # Without the inner rounding, the allowance for rounding would show as one more unit.
-    return f"{direction(round(value * 10.0**digits, 7)) / 10.0**digits:.{max(digits, 0)}f}"
+class _Evidence:
+    """What the samples so far prove and suggest, in the user's names and units."""
 
+    def __init__(self, recorder: _Recorder) -> None:
+        learner, codebook = recorder.learner, recorder.codebook
+        self.certificate = certificate = recorder.certificate()
+        if len(codebook.labels.states) < codebook.labels.states.room:
+            codebook = copy.deepcopy(codebook)  # the agent's may yet grow
+        self.codebook, self.units, self.rule = codebook, recorder.units, learner.rule
+        self.problem, self.samples = certificate.problem, certificate.samples
+        self.steps, self.stopped = learner.steps, certificate.stop
+        self.checks = _with_check(learner.history, self.steps, certificate) if self.steps else []
+        self.log = recorder.log if recorder.origin.logged == self.steps else None
+        self.estimated_loss: float | None = None
+        with _naming(codebook.show):
+            self.claim, self.claimed = self.recommend()
+        placeholders = codebook.available.argmax(1)[:, None]
+        self.policy = codebook.labels.actions.array[self.by_state(self.claim.policy, placeholders)]
+        self.loss_bound = self.claim.loss * self.units.unit
+        self.states, self.actions = (names.array for names in codebook.labels)
+        self.undecided = codebook.names(~self.claim.decided.all(0))
+        self.unseen, self.left_out = codebook.names(~self.claimed), self.states[codebook.left_out]
+        self.visits = codebook.on_states(certificate.visits).astype(np.int64)
 
-def _shown(low: float, high: float) -> str:
-    """Print an interval to about three digits of its width, rounding outwards."""
-    width = high - low if 0 < high - low < math.inf else 1.0
-    digits = min(2 - math.floor(math.log10(width)), 12)
-    return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
+    @cached_property
+    def proof(self) -> _BernsteinTest:
+        """The Bernstein rule's certificate, which has the bounds under either rule."""
+        own = self.certificate
+        return own if isinstance(own, _BernsteinTest) else _BernsteinTest(self.problem, own.samples)
 
+    def recommend(self) -> tuple[_Claim, _Array]:
+        """Choose a policy. Return what is proven of it, and in which states."""
+        if self.stopped and not self.rule.general:  # the paper's rule proves only its stop
+            _require_possible_returns(self.problem, self.samples)
+            policy = self.certificate.policy[None]
+            everywhere = np.ones(policy.shape, bool)
+            claim = _Claim(policy, everywhere, -np.inf * everywhere, 0.0 * everywhere, 0.0)
+            return claim, everywhere[0]
+        return self.proof.claim if self.stopped else _recommended(self.proof), self.proof.claimed
 
-def _is_quick(result: "Result", most: float) -> bool:
-    """Say whether a problem is small enough to print something that takes work to compute."""
-    problem, entries = result._problem, len(result._certificate.samples.pair)
-    dense = min(problem.available.size * len(problem.available), 2e5) / 2
-    return problem.n_steps * (entries + 300) + dense <= most
+    def by_state(self, table: _Array, fill: Any) -> _Array:
+        """Turn a table over steps and slots into one as users see it."""
+        return _outward(self.codebook.on_states(table, fill, axis=1), self.problem.horizon)
 
+    def or_terminal(self, bounds: Interval) -> Interval:
+        """Allow that a state which never occurred is terminal, and so worth 0."""
+        problem, (low, high) = self.problem, (end.copy() for end in bounds)
+        unseen = ~self.proof.empirical.seen & (problem.episodic and not problem.exhaustive)
+        low[:, unseen] = np.minimum(low[:, unseen], 0)
+        high[:, unseen] = np.maximum(high[:, unseen], 0)
+        return Interval(low, high)
 
-def _headline(result: "Result", log: bool) -> str:
-    if log:
-        verdict = "is enough for a proof" if result.stopped else "is not enough for a proof"
-        return f"The log ({_plural(result.steps, 'row')} used) {verdict}: {result.reason}."
-    verdict = (
-        "Ended" if result._ended_on_estimate else "Stopped" if result.stopped else "Not stopped"
-    )
-    proof = ", with a proof" * result.stopped
-    caveat = " But see the warning." * bool(result.note)
-    return f"{verdict} after {_plural(result.steps, 'step')}{proof}: {result.reason}.{caveat}"
+    def outward(self, bounds: Interval) -> Interval:
+        """Put bounds over steps and slots in the user's terms. Other states get the widest."""
+        low, high = _default_range(self.problem)
+        if self.problem.episodic:
+            low, high = np.minimum(low, 0), np.maximum(high, 0)
+        widest = np.reshape((low, high), (2, -1) + (1,) * (bounds.low.ndim - 2))
+        return self.units.unscaled(Interval(*map(self.by_state, self.or_terminal(bounds), widest)))
 
+    def at_start(self, values: Interval) -> Interval:
+        """Bound the mean of some values at the start, in the user's units."""
+        values = values if self.problem.learns_start else self.or_terminal(values)
+        bounds = _start_bounds(self.problem, self.proof.empirical, values)
+        return Interval(*map(float, self.units.unscaled(bounds)))
 
-def _summary(result: "Result") -> tuple[str, list[tuple[str, Any]]]:
-    """Return a headline, and the labelled lines under it."""
-    problem, codebook, agent = result._problem, result._codebook, result.agent
-    log = result._rows is not None or 0 < agent._logged == result.steps
-    headline, quick = _headline(result, log), _is_quick(result, 5e4)
-    settings = f"rule={agent.rule!r}, epsilon={problem.epsilon * result._units.unit:g}"
-    estimated = not result.stopped and result.steps and (quick or result._ended_on_estimate)
-    bounded = quick or result._proven  # after a stop of the paper's rule, bounds are still to do
-    lines = [
-        ("warning", "" if log else result.note),
-        (
-            "policy",
-            _policy_text(
-                codebook.labels,
-                result.policy,
-                problem.horizon,
-                _busiest(result, None),
-                problem.generative,
-            ),
-        ),
-        ("loss bound", f"{_loss_text(result, result.loss_bound)} (proven)"),
-        ("likely loss", estimated and f"{_loss_text(result, result.likely_loss)} (estimated)"),
-        ("best value", bounded and len(codebook.declared) and f"{_best_value(result)} (proven)"),
-        (
-            "policy value",
-            result.steps and _is_quick(result, 3e5) and bounded and _own_value(result),
-        ),
-        (
-            "proven means",
-            f"true with probability at least 1 - delta (delta={problem.delta:g}, {settings})",
-        ),
-        ("assumes", agent._logged and _UNTESTABLE),
-        ("assumes", result._needs_order and "that the rows are in order of time, oldest first"),
-        ("assumes", not _RULES[agent.rule].general and _PAPER_SETTING),
-        (
-            "undecided",
-            not result.stopped
-            and _listing(codebook.names(~result._claim.decided.all(0) & result._bounds.claimed)),
-        ),
-        ("never seen", _listing(result.unseen)),
-        ("left out", _listing(result.left_out)),
-        ("not used", log and result.note),
-        ("next step", _next_step(result, log)),
-    ]
-    if result.violations:
-        lines[:0] = [*(("violation", text) for text in result.violations), ("result", headline)]
-        headline = f"Warning: {_CAVEAT}."
-    return headline, [(name, text) for name, text in lines if text]
+    @property
+    def has_start(self) -> bool:
+        """Whether a start was declared, or is the objective."""
+        return self.problem.start is not None or self.problem.learns_start
 
+    def start_law(self, purpose: str) -> tuple[float, _Array]:
+        """Return the number of starts observed, or inf if the start is declared, and their law."""
+        start, starts = self.problem.start, self.samples.starts
+        if start is None and starts.any():
+            if self.log and self.log.starts_in_doubt:
+                _doubt(_RESETS_IN_DOUBT)
+            return starts.sum(), _normalised(starts)
+        if start is None or (start.dtype == bool and start.sum() > 1):
+            raise ValueError(
+                f"{purpose} needs a start that is not a set of states. Pass start= as one state "
+                "or as probabilities, or a log whose episodes are marked and in order"
+            )
+        return math.inf, 1.0 * start
 
-def _loss_text(result: "Result", loss: float) -> str:
-    digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < math.inf else 0
-    where = " at the start" if result._problem.objective == "start" else ""
-    return f"{float(_rounded(loss, digits, math.ceil)):.4g}{where}"
+    def read_policy(self, policy: Any) -> _Array:
+        """Read a policy, by default the recommended one, as probabilities for the slots."""
+        codebook, n_slots = self.codebook, len(self.certificate.visits)
+        if policy is None:
+            return 1.0 * _one_hot(self.claim.policy, self.problem)
+        table = _read_policy(policy, codebook.labels, self.problem.n_steps, codebook.available)
+        _require_allowed(table, codebook.available | codebook.left_out[:, None], codebook.labels)
+        return codebook.on_slots(table.swapaxes(0, 1), n_slots).swapaxes(0, 1)
 
+    def likely_loss(self, enough: float = math.inf) -> float:
+        """Estimate the policy's loss. Above `enough`, return early with any larger value."""
+        loss, unit = self.estimated_loss, self.units.unit
+        if loss is None:
+            loss = self.loss_bound and unit * _likely_loss(self.proof, self.claim, enough / unit)
+            self.estimated_loss = loss if loss <= enough else None
+        return loss
 
-def _own_value(result: "Result") -> str:
-    """Estimate the recommended policy's value, at the start or in the busiest state."""
-    codebook, visits = result._codebook, result._certificate.visits.sum(1)
-    n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
-    where = f"in {codebook.show(visits.argmax())}"
-    if result.start_bounds is not None:  # as for the best value, so that the two can be compared
-        with contextlib.suppress(ValueError):  # a set of states has no mean
-            (n_starts, law), where = _start_of(result, ""), "at the start"
-    plug_in = _PlugIn(result._bounds, [result._policy_on_slots(None)])
-    value, error, pair = plug_in.at(law, n_starts=n_starts)
-    value, error = (
-        value * result._units.unit + result._units.value_shift,
-        error * result._units.unit,
-    )
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 3
-    doubt = "" if pair is None else " from few samples"
-    return (
-        f"{value:.{digits}f} +- {error:.{digits}f} {where} "
-        f"(estimated{doubt}; probably a little too high)"
-    )
+    @cached_property
+    def steps_needed(self) -> float:
+        """A rough estimate of the samples that a proof needs."""
+        return max(self.steps, not self.stopped) * _shortage(self.rule, self.certificate)
 
+    @cached_property
+    def obstacles(self) -> list[str]:
+        """Guesses at what prevents a proof."""
+        finders = _OBSTACLES if self.steps and not self.stopped else ()
+        return [text for find in finders for text in find(self.proof, self.codebook)]
 
-def _best_value(result: "Result") -> str:
-    if result.start_bounds is not None:
-        return f"{_interval_text(result, *result.start_bounds)} at the start"
-    table, (i,) = result.table(), _busiest(result, 1)
-    state = result._codebook.labels.states.show(i)
-    return f"{_interval_text(result, table['low'][i], table['high'][i])} in {state}"
+    @cached_property
+    def needs_data(self) -> _Array:
+        """The pairs that need more samples, the most needed first."""
+        return self.named_pairs(np.zeros(0, int) if self.stopped else _neediest(self.proof))
 
-
-def _interval_text(result: "Result", low: Any, high: Any) -> str:
-    widest = np.array(result._units.unscaled(_value_range(result._problem)))[:, 0]
-    slack = 0.01 * np.nan_to_num(np.ptp(widest), posinf=0)
-    vacuous = low <= widest[0] + slack and high >= widest[1] - slack
-    return _shown(low, high) + (" (from the declared range alone)" if vacuous else "")
-
-
-def _next_step(result: "Result", log: bool) -> str:
-    """Give the one piece of advice that helps most."""
-    problem = result._problem
-    if result.violations:
-        return "remove the cause of the violation, and start again"
-    narrower = problem.gamma and not problem.states_listed
-    if result.stopped:
-        return _DECLARE_STATES if narrower else "look up an action with result.action(state)"
-    if result.agent.rule == "paper":
-        return 'use rule="bernstein". It gives the same guarantee, and needs far fewer samples'
-    if result.obstacles and not result._ended_on_estimate:
-        return result.obstacles[0]
-    if log and narrower:
-        return _DECLARE_STATES
-    more = "continue with resume(result.agent, ...), where max_steps counts the samples so far too"
-    if log:
-        needy = _listing([tuple(map(_plain, pair)) for pair in result.needs_data[:3].tolist()])
-        more = f"collect more rows, most of all for the (state, action) pairs {needy}"
-    if not result.steps or not _is_quick(result, 1.5e4):
-        return more
-    if result.steps_needed == math.inf:
-        return f"{more}. More samples in the same proportions would probably not be enough"
-    total = float(f"{result.steps_needed:.2g}")
-    return f"{more}. A proof needs very roughly {total:,.0f} samples in total (estimated)"
-
-
-def _busiest(result: "Result", n: int | None) -> _Array:
-    """Return the indices of the `n` most visited states, the busiest first."""
-    declared = np.array(result._codebook.declared, int)
-    return declared[np.argsort(-result.visits[declared].sum(1), kind="stable")[:n]]
-
-
-def _start_of(result: "Result", purpose: str) -> tuple[float, _Array]:
-    """Return the number of starts observed, or inf if the start is declared, and their law."""
-    start, starts = result._problem.start, result._certificate.samples.starts
-    if start is None and starts.any():
-        if result._starts_in_doubt:
-            _doubt(_RESETS_IN_DOUBT)
-        return starts.sum(), _normalised(starts)
-    if start is None or (start.dtype == bool and start.sum() > 1):
-        raise ValueError(
-            f"{purpose} needs a start that is not a set of states. Pass start= as one state "
-            "or as probabilities, or a log whose episodes are marked and in order"
+    def named_pairs(self, pairs: _Array) -> _Array:
+        """Give the state and the action of each pair, except those of a spare slot."""
+        declared = self.states[self.codebook.declared]
+        slots, columns = np.divmod(
+            pairs[pairs < declared.size * self.actions.size], self.actions.size
         )
-    return math.inf, 1.0 * start
+        kind = int if self.states.dtype.kind == self.actions.dtype.kind == "i" else object
+        return np.column_stack([declared[slots].astype(kind), self.actions[columns].astype(kind)])
 
+    def busiest(self, n: int | None = None) -> _Array:
+        """Return the indices of the `n` most visited states, the busiest first."""
+        declared = np.array(self.codebook.declared, int)
+        return declared[np.argsort(-self.visits[declared].sum(1), kind="stable")[:n]]
 
-def _plot_label(text: str) -> str:
-    return text.replace("$", r"\$")  # which would start a formula
-
-
-def _plot_shares(result: "Result", axes: Any, marker: str) -> None:
-    t, _, _, frequencies = result.history
-    order = np.argsort(-result.visits, None, "stable")[: min(np.count_nonzero(result.visits), 200)]
-    for rank, pair in enumerate(order):
-        state, action = np.unravel_index(pair, result.visits.shape)
-        label = _plot_label(f"({result.states[state]}, {result.actions[action]})")
-        style = {"label": label} if rank < 8 else {"color": "0.8", "zorder": 1}
-        shares = frequencies[:, state, action]
-        axes.plot(t, np.where(shares > 0, shares, np.nan), linewidth=1, marker=marker, **style)
-    axes.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
-    if len(order):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        axes.legend(title="(state, action)", fontsize="small", title_fontsize="small", **beside)
-
-
-def _plot_intervals(result: "Result", axes: Any) -> None:
-    codebook = result._codebook
-    checks = [check for check in result._checks if not np.isnan(check.values).all()]
-    if len(checks) < 2:  # there is no course to show, as for a log
-        table, shown = result.table(), np.sort(_busiest(result, 20))
-        labels = [_plot_label(str(state)) for state in result.states[shown]]
-        axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
-        for end in "low", "high":  # so that a narrow interval shows
-            axes.plot(table[end][shown], "_", color="C0", markersize=12)
-        axes.set_xticks(range(len(shown)), labels, rotation=90 * (len("".join(labels)) > 40))
-        axes.set(title="Interval on V*", xlabel="state")
-        return
-    values = codebook.on_states(np.array([check.values for check in checks]), np.nan, axis=2)
-    low, high = np.array(result._units.unscaled(Interval(*values.swapaxes(0, 1))))
-    for i in _busiest(result, 4):
-        label = _plot_label(f"state {result.states[i]}")
-        axes.fill_between([x.t for x in checks], low[:, i], high[:, i], alpha=0.3, label=label)
-    axes.set(title="Interval on V*", xlabel="steps", xscale="log")
-    axes.legend(fontsize="small")
-
-
-# ======================================================================================
-# 34. Results
-# ======================================================================================
+    def table(self, step: int = 0) -> dict[str, _Array]:
+        """Build `Result.table`."""
+        pick = partial(_at_step, horizon=self.problem.horizon, step=step)
+        decided, visits = pick(self.by_state(self.claim.decided, False)), self.visits.sum(1)
+        low, high = map(pick, self.outward(self.proof.values))
+        return {
+            "state": self.states,
+            "action": _blanked(pick(self.policy), ~decided & (visits == 0)),
+            "low": low,
+            "high": high,
+            "decided": decided,
+            "visits": visits,
+        }
 
 
 class History(NamedTuple):
@@ -8990,6 +8940,117 @@ class History(NamedTuple):
     frequencies: _Array
 
 
+def _history(evidence: _Evidence) -> History:
+    """Build `Result.history`."""
+    checks = evidence.checks
+    shape = len(checks), *evidence.certificate.visits.shape
+    frequencies = np.reshape([check.frequencies for check in checks], shape)
+    return History(
+        t=np.array([check.t for check in checks], np.int64),
+        statistic=np.array([check.statistic for check in checks], float),
+        threshold=np.array([check.threshold for check in checks], float),
+        frequencies=evidence.codebook.on_states(frequencies, axis=1),
+    )
+
+
+def _counts(evidence: _Evidence) -> _Array:
+    """Build `Result.counts`."""
+    S, A = evidence.visits.shape
+    _require_dense("result.counts", S, A)
+    samples, index = evidence.samples, np.array(evidence.codebook.declared)
+    moves = samples.take(samples.target != _END)
+    cells = (index[moves.pair // A] * A + moves.pair % A) * S + index[moves.target]
+    return _sums(cells, moves.count, S * A * S).reshape(S, A, S).astype(np.int64)
+
+
+def _empirical_mdp(evidence: _Evidence, reward_range: _Range) -> MDP:
+    """Build `Result.model`."""
+    problem, codebook = evidence.problem, evidence.codebook
+    S, A = codebook.labels.shape
+    empirical = _EmpiricalModel(problem, evidence.samples)
+    index = np.array(codebook.declared)
+    moves = empirical.moves
+    state, ends = index[moves.pair // A], moves.target == _END
+    untried = np.flatnonzero(codebook.available & (evidence.visits == 0))
+    width = S if len(untried) * S <= _MAX_DENSE else 1
+    anywhere = np.tile(np.arange(S), len(untried)) if width == S else untried // A
+    pair = np.concatenate([state * A + moves.pair % A, np.repeat(untried, width)])
+    following = np.concatenate([np.where(ends, state, index[moves.target]), anywhere])
+    chances = np.concatenate([empirical.frequencies, np.full(len(anywhere), 1 / width)])
+    low, high = reward_range
+    if problem.episodic:
+        low, high = min(low, 0), max(high, 0)
+    means = np.where(empirical.visits > 0, evidence.units.reward_of(empirical.rewards), low)
+    rewards = np.clip(codebook.on_states(means, low), low, high).take(pair)
+    ends = np.pad(ends, (0, len(anywhere)))
+    model = MDP.__new__(MDP)._build(
+        _draft(codebook.labels, pair, following, chances, rewards, ends),
+        problem.gamma,
+        bernoulli=True,
+        reward_range=(low, high),
+        horizon=problem.horizon,
+    )
+    start = moves.starts if problem.learns_start and moves.starts.any() else problem.start
+    law = None if start is None else _frozen(_normalised(1.0 * codebook.on_states(start)))
+    return model._but(episodic=problem.episodic, start=law)
+
+
+def _replayable(evidence: _Evidence) -> _Rows:
+    """Return a log's rows, if their order is known."""
+    if evidence.log is None:
+        raise ValueError("only the result of certify keeps the rows of a log, to replay them")
+    rows, in_order, _ = evidence.log
+    if not (in_order and (rows.follows.any() or rows.first.any())):
+        raise ValueError(
+            "the log cannot be replayed, as its rows are in no known order. Pass them in order "
+            "of time, with episode=, or with terminated= and truncated="
+        )
+    return rows
+
+
+def _leans_on(evidence: _Evidence, pair: int) -> str:
+    cause = "depends on few samples, or on a rare outcome"
+    if pair >= len(evidence.codebook.declared) * len(evidence.actions):
+        return cause
+    samples = _plural(int(evidence.certificate.visits.flat[pair]), "sample")
+    return f"{cause}, for example of {evidence.codebook.show_pair(pair)} ({samples})"
+
+
+# ======================================================================================
+# 34. Printing and plotting
+# ======================================================================================
+
+
+_PAPER_SETTING = "that no episode ever ends, and that each reward is an end of reward_range"
+_UNTESTABLE = "that the actions did not depend on facts outside the log. No test can check this"
+_DECLARE_STATES = (
+    "the bounds allow for states that were not seen. If you know all the states, declare them "
+    "(n_states= for a log, and otherwise states=). That can make the bounds several times narrower"
+)
+_NO_RANDOMNESS = (
+    "every pair gave one outcome only. That is fine if the simulator is deterministic. But if it "
+    "seeds or copies a random generator in each call, the result is invalid"
+)
+
+
+def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    # Without the inner rounding, the allowance for rounding would show as one more unit.
+    return f"{direction(round(value * 10.0**digits, 7)) / 10.0**digits:.{max(digits, 0)}f}"
+
+
+def _shown(low: float, high: float) -> str:
+    """Print an interval to about three digits of its width, rounding outwards."""
+    width = high - low if 0 < high - low < math.inf else 1.0
+    digits = min(2 - math.floor(math.log10(width)), 12)
+    return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
+
+
+def _lines_text(headline: str, lines: Iterable[tuple[str, Any]]) -> str:
+    return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines if text)])
+
+
 class _Assuming(Interval):
     """An interval that says what it assumes."""
 
@@ -8999,27 +9060,526 @@ class _Assuming(Interval):
         return f"{Interval(*self)!r}, {self.assumes}"
 
 
-def _history(result: "Result") -> History:
-    """Build `Result.history`."""
-    checks = result._checks
-    shape = len(checks), *result._certificate.visits.shape
-    frequencies = np.reshape([check.frequencies for check in checks], shape)
-    return History(
-        t=np.array([check.t for check in checks], np.int64),
-        statistic=np.array([check.statistic for check in checks], float),
-        threshold=np.array([check.threshold for check in checks], float),
-        frequencies=result._codebook.on_states(frequencies, axis=1),
+class _Summary:
+    """Puts some evidence in words, together with the `origin` of its samples."""
+
+    def __init__(self, evidence: _Evidence, origin: _Origin, epsilon: float) -> None:
+        self.evidence, self.problem, self.epsilon = evidence, evidence.problem, epsilon
+        self.origin, steps, samples = copy.copy(origin), evidence.steps, evidence.samples
+        self.is_log = bool(evidence.log) or 0 < origin.logged == steps
+        self.ending = origin.ending if origin.ended_at == steps and not evidence.stopped else ""
+        n_tried = np.count_nonzero(evidence.visits)
+        constant = len(samples.pair) == n_tried < steps / 5 and not samples.scatter.any()
+        self.constant = constant and self.problem.generative and not origin.modelled
+        self.suspicion = _NO_RANDOMNESS if self.constant else origin.note
+        self.note = "; ".join(filter(None, [origin.unused, self.suspicion]))
+        self.warnings = [("warning", text) for text in [self.suspicion, *origin.doubts] if text]
+        self.where = " at the start" if self.problem.objective == "start" else ""
+
+    def claim(self) -> str:
+        """Say what is proven, or what is not yet."""
+        evidence, problem, visits = self.evidence, self.problem, self.evidence.certificate.visits
+        claim = f"within {self.epsilon:g} of optimal" if self.epsilon else "optimal"
+        claim += self.where
+        if self.ending == "likely":
+            seen = " in the states seen" * bool(len(evidence.unseen) and not self.where)
+            return f"the policy is probably {claim}{seen}"
+        if not problem.actions_listed:
+            untaken = visits.any(1, keepdims=True) & (visits == 0)
+            by_state = untaken.any() and not problem.available[untaken].any()
+            claim += ", among the actions "
+            claim += "that the log took in each state" if by_state else "in the log"
+        if not evidence.stopped:
+            return f"{evidence.rule.title} does not yet prove that the policy is {claim}"
+        comma, n_declared = "" if problem.actions_listed else ",", len(evidence.codebook.declared)
+        if not (self.where or evidence.claimed.all() or evidence.claim.decided.all()):
+            subject = "the policy is" if self.epsilon else "its actions are"
+            return (
+                f"{subject} {claim}{comma} in the states seen, and nothing is claimed of any other"
+            )
+        if len(evidence.left_out) and not self.where:
+            states = (
+                f"{n_declared} states that occur" if n_declared > 1 else "one state that occurs"
+            )
+            claim += f"{comma} in the {states}"
+        return f"the policy is {claim}"
+
+    def reason(self) -> str:
+        """Build `Result.reason`."""
+        reason = self.claim()
+        if self.origin.violations:
+            reason += ", if the assumptions hold, but the data contradict them"
+        if self.ending == "likely":
+            return f"{reason}. This is an estimate, not a proof"
+        return f"the run reached {self.ending}, and {reason}" if self.ending else reason
+
+    def is_quick(self, most: float) -> bool:
+        """Say whether a problem is small enough to print something that takes work to compute."""
+        problem, entries = self.problem, len(self.evidence.samples.pair)
+        dense = min(problem.available.size * len(problem.available), 2e5) / 2
+        return problem.n_steps * (entries + 300) + dense <= most
+
+    def headline(self) -> str:
+        """Give the verdict."""
+        steps, stopped = self.evidence.steps, self.evidence.stopped
+        reason = f"{self.reason()}.{' But see the warning.' * bool(self.warnings)}"
+        if self.is_log:
+            verdict = "is enough for a proof" if stopped else "is not enough for a proof"
+            return f"The log ({_plural(steps, 'row')} used) {verdict}: {reason}"
+        verdict = "Ended" if self.ending == "likely" else "Stopped" if stopped else "Not stopped"
+        return f"{verdict} after {_plural(steps, 'step')}{', with a proof' * stopped}: {reason}"
+
+    def framed(self, headline: str, lines: list[tuple[str, Any]]) -> tuple[str, list[Any]]:
+        """Put the warnings before some labelled lines, and any violation before the headline."""
+        lines = [*self.warnings, *(line for line in lines if line[1])]
+        if violations := [("violation", text) for text in self.origin.violations]:
+            return f"Warning: {_CAVEAT}.", [*violations, ("result", headline), *lines]
+        return headline, lines
+
+    def assumptions(self) -> list[tuple[str, Any]]:
+        """Say what the proven numbers rest on."""
+        rule = "bernstein" if self.evidence.rule.general else "paper"
+        settings = f"delta={self.problem.delta:g}, rule={rule!r}, epsilon={self.epsilon:g}"
+        return [
+            ("proven means", f"true with probability at least 1 - delta ({settings})"),
+            ("assumes", self.origin.logged and _UNTESTABLE),
+            (
+                "assumes",
+                self.origin.needs_order and "that the rows are in order of time, oldest first",
+            ),
+            ("assumes", rule == "paper" and _PAPER_SETTING),
+        ]
+
+    def parts(self) -> tuple[str, list[tuple[str, Any]]]:
+        """Return a headline, and the labelled lines under it."""
+        evidence, problem, quick = self.evidence, self.problem, self.is_quick(5e4)
+        codebook, stopped, busiest = evidence.codebook, evidence.stopped, evidence.busiest()
+        estimated = not stopped and evidence.steps and (quick or self.ending == "likely")
+        # After a stop of the paper's rule, the bounds are still to do.
+        bounded = len(busiest) and (quick or evidence.rule.general or not stopped)
+        policy = _policy_text(
+            codebook.labels, evidence.policy, problem.horizon, busiest, problem.generative
+        )
+        undecided = codebook.names(~evidence.claim.decided.all(0) & evidence.claimed)
+        lines = [
+            ("policy", policy),
+            ("loss bound", f"{self.loss(evidence.loss_bound)} (proven)"),
+            ("likely loss", estimated and f"{self.loss(evidence.likely_loss())} (estimated)"),
+            ("best value", bounded and f"{self.best_value()} (proven)"),
+            (
+                "policy value",
+                bounded and evidence.steps and self.is_quick(3e5) and self.own_value(),
+            ),
+            *self.assumptions(),
+            ("undecided", not stopped and _listing(undecided)),
+            ("never seen", _listing(evidence.unseen)),
+            ("left out", _listing(evidence.left_out)),
+            ("not used", self.origin.unused),
+            ("next step", self.next_step()),
+        ]
+        return self.framed(self.headline(), lines)
+
+    def loss(self, loss: float) -> str:
+        """Print a loss, rounded up."""
+        digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < math.inf else 0
+        return f"{float(_rounded(loss, digits, math.ceil)):.4g}{self.where}"
+
+    def interval(self, low: Any, high: Any) -> str:
+        """Print bounds on a value, and say so if the samples added nothing to them."""
+        widest = np.array(self.evidence.units.unscaled(_value_range(self.problem)))[:, 0]
+        slack = 0.01 * np.nan_to_num(np.ptp(widest), posinf=0)
+        vacuous = low <= widest[0] + slack and high >= widest[1] - slack
+        return _shown(low, high) + (" (from the declared range alone)" if vacuous else "")
+
+    def best_value(self) -> str:
+        """Print the bounds on V*, at the start or in the busiest state."""
+        evidence = self.evidence
+        if evidence.has_start:
+            return f"{self.interval(*evidence.at_start(evidence.proof.values))} at the start"
+        table, (i,) = evidence.table(), evidence.busiest(1)
+        state = evidence.codebook.labels.states.show(i)
+        return f"{self.interval(table['low'][i], table['high'][i])} in {state}"
+
+    def own_value(self) -> str:
+        """Estimate the recommended policy's value, in the same place as the best value."""
+        evidence, units = self.evidence, self.evidence.units
+        visits = evidence.certificate.visits.sum(1)
+        n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
+        where = f"in {evidence.codebook.show(visits.argmax())}"
+        if evidence.has_start:
+            with contextlib.suppress(ValueError):  # a set of states has no mean
+                (n_starts, law), where = evidence.start_law(""), "at the start"
+        plug_in = _PlugIn(evidence.proof, [evidence.read_policy(None)])
+        value, error, pair = plug_in.at(law, n_starts=n_starts)
+        value, error = value * units.unit + units.value_shift, error * units.unit
+        digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 3
+        doubt = "" if pair is None else " from few samples"
+        return (
+            f"{value:.{digits}f} +- {error:.{digits}f} {where} "
+            f"(estimated{doubt}; probably a little too high)"
+        )
+
+    def next_step(self) -> str:
+        """Give the one piece of advice that helps most."""
+        evidence = self.evidence
+        if self.origin.violations:
+            return "remove the cause of the violation, and start again"
+        narrower = self.problem.gamma and not self.problem.states_listed
+        if evidence.stopped:
+            return _DECLARE_STATES if narrower else "look up an action with result.action(state)"
+        if not evidence.rule.general:
+            return 'use rule="bernstein". It gives the same guarantee, and needs far fewer samples'
+        if self.ending != "likely" and evidence.obstacles:
+            return evidence.obstacles[0]
+        if self.is_log and narrower:
+            return _DECLARE_STATES
+        more = (
+            "continue with resume(result.agent, ...), where max_steps counts the samples so far too"
+        )
+        if self.is_log:
+            needy = _listing(_plain(evidence.needs_data[:3]))
+            more = f"collect more rows, most of all for the (state, action) pairs {needy}"
+        if not evidence.steps or not self.is_quick(1.5e4):
+            return more
+        if evidence.steps_needed == math.inf:
+            return f"{more}. More samples in the same proportions would probably not be enough"
+        total = float(f"{evidence.steps_needed:.2g}")
+        return f"{more}. A proof needs very roughly {total:,.0f} samples in total (estimated)"
+
+    def html(self) -> str:
+        """Show the summary in Jupyter, with a row for each state."""
+        table = {
+            name: x[self.evidence.codebook.declared] for name, x in self.evidence.table().items()
+        }
+        step = " at step 0" if self.problem.horizon else ""
+        columns = {
+            "state": table["state"],
+            f"action{step}": _objects(["no data" if x is None else x for x in table["action"]]),
+            "best value (proven)": np.array([*map(self.interval, table["low"], table["high"])]),
+            "decided": np.where(table["decided"], "yes", "no"),
+            "visits": np.array([f"{n:,}" for n in table["visits"]]),
+        }
+        headline, lines = self.parts()
+        return _html(headline, columns, [line for line in lines if line[0] != "undecided"])
+
+    def assuming(self, bounds: Interval, rows: _Rows, assumption: str) -> Interval:
+        """Put an interval from a replay in the user's units, with what it rests on."""
+        interval = _Assuming(*map(float, self.evidence.units.unscaled(bounds)))
+        if not rows.follows[1:].all():
+            assumption += (
+                ", the episodes are independent and identically distributed, and their number did "
+                "not depend on their outcomes"
+            )
+        interval.assumes = f"with probability at least 1 - {self.problem.delta:g}, if {assumption}"
+        interval.assumes += f". But {_CAVEAT}" if self.origin.violations else ""
+        return interval
+
+
+def _plot_label(text: str) -> str:
+    return text.replace("$", r"\$")  # which would start a formula
+
+
+def _plot(summary: _Summary) -> _Array:
+    """Build `Result.plot`."""
+    import matplotlib.pyplot as plt
+
+    _, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+    evidence = summary.evidence
+    t, statistic, threshold, _ = history = _history(evidence)
+    marker = "o" if len(t) == 1 else ""
+    axes[0].plot(t, np.where(statistic > 0, statistic, np.nan), label="statistic", marker=marker)
+    axes[0].plot(t, threshold, "k--", label="threshold", marker=marker)
+    axes[0].set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
+    losses = f"loss bound {summary.loss(evidence.loss_bound)} (proven)"
+    if not evidence.stopped:
+        losses += f"\nlikely loss {summary.loss(evidence.likely_loss())} (estimated)"
+    axes[0].legend(title=losses)
+    _plot_shares(evidence, history, axes[1], marker)
+    _plot_intervals(evidence, axes[2])
+    return axes[:2]
+
+
+def _plot_shares(evidence: _Evidence, history: History, axes: Any, marker: str) -> None:
+    (t, _, _, frequencies), visits = history, evidence.visits
+    order = np.argsort(-visits, None, "stable")[: min(np.count_nonzero(visits), 200)]
+    for rank, pair in enumerate(order):
+        state, action = np.unravel_index(pair, visits.shape)
+        label = _plot_label(f"({evidence.states[state]}, {evidence.actions[action]})")
+        style = {"label": label} if rank < 8 else {"color": "0.8", "zorder": 1}
+        shares = frequencies[:, state, action]
+        axes.plot(t, np.where(shares > 0, shares, np.nan), linewidth=1, marker=marker, **style)
+    axes.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
+    if len(order):
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+        axes.legend(title="(state, action)", fontsize="small", title_fontsize="small", **beside)
+
+
+def _plot_intervals(evidence: _Evidence, axes: Any) -> None:
+    checks = [check for check in evidence.checks if not np.isnan(check.values).all()]
+    if len(checks) < 2:  # there is no course to show, as for a log
+        table, shown = evidence.table(), np.sort(evidence.busiest(20))
+        labels = [_plot_label(str(state)) for state in evidence.states[shown]]
+        axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
+        for end in "low", "high":  # so that a narrow interval shows
+            axes.plot(table[end][shown], "_", color="C0", markersize=12)
+        axes.set_xticks(range(len(shown)), labels, rotation=90 * (len("".join(labels)) > 40))
+        axes.set(title="Interval on V*", xlabel="state")
+        return
+    values = evidence.codebook.on_states(np.array([x.values for x in checks]), np.nan, axis=2)
+    low, high = evidence.units.unscaled(Interval(*values.swapaxes(0, 1)))
+    for i in evidence.busiest(4):
+        label = _plot_label(f"state {evidence.states[i]}")
+        axes.fill_between([x.t for x in checks], low[:, i], high[:, i], alpha=0.3, label=label)
+    axes.set(title="Interval on V*", xlabel="steps", xscale="log")
+    axes.legend(fontsize="small")
+
+
+# ======================================================================================
+# 35. Files
+# ======================================================================================
+
+
+_FORMAT = 2  # of saved agents; docs/methods.md describes it
+_SETTINGS = (
+    "gamma delta rule epsilon objective horizon reward_range return_range episodic navigation "
+    "exploration update_every"
+).split()
+_PENDING = "state", "action", "reward", "target", "first"
+
+
+def _packed(settings: dict[str, Any], start: _Array | None, recorder: _Recorder) -> dict[str, Any]:
+    """List the arrays of a saved agent."""
+    learner, codebook = recorder.learner, recorder.codebook
+    if callable(settings["navigation"]):  # a function is not data
+        settings["navigation"] = "D"
+    arrays = {
+        "mdpnas_agent": _FORMAT,
+        "settings": json.dumps(settings),
+        "names": json.dumps([*map(_packed_names, codebook.labels)]),
+        "declared": np.array(codebook.declared, np.int64),
+        "available": codebook.available,
+        "start": np.zeros(0) if start is None else start,
+        "exhaustive": learner.problem.exhaustive,
+        "generator": json.dumps(learner.rng.bit_generator.state),
+        "steps": learner.counted,
+        "pending": np.array(learner.pending, float).reshape(-1, len(_PENDING)),
+        "expected": learner.expected,
+    }
+    optional = {"generative": learner.problem.generative, "asked": codebook.n_asked}
+    arrays |= {name: x for name, x in (optional | vars(recorder.origin)).items() if x}
+    for name in _Check._fields:
+        arrays[name] = np.array([getattr(check, name) for check in learner.history])
+    return arrays | learner.samples._asdict() | learner.schedule._asdict()
+
+
+def _packed_names(names: _Names) -> dict[str, Any]:
+    if names.numbered:
+        return {"first": names.first, "size": len(names), "room": names.room}
+
+    def storable(name: Any) -> bool:
+        return all(issubclass(kind, tuple | str | int | float) for kind in _types(name))
+
+    listed = list(map(_as_text, names.typed))
+    for name in itertools.filterfalse(storable, listed):
+        raise ValueError(
+            f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
+            "tuples of those"
+        )
+    entry = {"listed": listed, "room": names.room}
+    if names.typed is not names.listed:  # a simulator takes them
+        types = set(_types(tuple(names.typed)))
+        kept = "lists" if _Listed in types else "kept"
+        entry["types"] = kept if types <= _BUILT_IN and not names.lost else "lost"
+    return entry
+
+
+def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
+    listed = entry.get("listed", entry.get("size"))
+    names = _Names(kind, listed, entry["room"], entry.get("first"))
+    if "types" in entry:
+        names.give(listed if entry["types"] == "lists" else _as_text(listed))
+        names.lost = entry["types"] == "lost"
+    return names
+
+
+def _saved_settings(saved: Any) -> dict[str, Any]:
+    """Read the arguments of a saved agent. Format 1 has them all in one entry."""
+    settings = json.loads(str(saved["settings"]))
+    if saved["mdpnas_agent"] == 1:
+        return settings
+    states, actions = map(_unpacked_names, ("state", "action"), json.loads(str(saved["names"])))
+    declared, start = saved["declared"], saved["start"]
+    return settings | {
+        "n_states": states,
+        "n_actions": actions,
+        "states": np.isin(range(len(states)), declared) if len(declared) < len(states) else None,
+        "available": saved["available"] if len(states) else None,
+        "start": _start_by_name(start, states) if len(start) else None,
+    }
+
+
+def _saved_field(saved: Any, name: str, like: Any, length: int | None = None) -> Any:
+    """Read an array of the type and shape of `like`, or of the given `length`."""
+    like = np.asarray(like)
+    value = saved[name].astype(like.dtype, casting="safe")
+    shape = like.shape if length is None else (length,)
+    if value.shape != shape:
+        raise ValueError(f"{name} has the shape {value.shape}, not {shape}")
+    _require(name, value, np.isfinite(value), "must be finite")
+    return value if value.ndim else value.item()
+
+
+def _restore(
+    learner: _OnlineLearner, saved: Any, samples: _Samples, history: Sequence[_Array]
+) -> None:
+    """Set what both formats hold alike, and check that the samples could be a learner's."""
+    S, A = learner.uniform.shape
+    generative = bool(saved.get("generative", learner.problem.generative))
+    learner.restate(
+        learner.problem._replace(
+            exhaustive=_saved_field(saved, "exhaustive", False), generative=generative
+        )
     )
+    learner.rng.bit_generator.state = json.loads(str(saved["generator"]))
+    blank = learner.schedule._asdict()
+    learner.schedule = _Schedule(**{name: _saved_field(saved, name, blank[name]) for name in blank})
+    learner.samples, learner.counted = samples, _saved_field(saved, "steps", 0)
+    learner.history = [_Check(int(t), *rest) for t, *rest in zip(*history, strict=True)]
+    if samples.count.sum() != learner.counted or (samples.count < 1).any():
+        raise ValueError(f"its counts do not add up to its {learner.counted} steps")
+    in_order = all(map(np.array_equal, samples, _combined(samples.sorted(), samples.pooled)))
+    if not in_order or samples.scatter.min(initial=0) < 0:
+        raise ValueError("its samples are out of order, or have a negative variance")
+    _require_transitions(
+        learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
+    )
+    _require(
+        "guess",
+        learner.schedule.guess,
+        np.isin(learner.schedule.guess, range(A)),
+        "must be an action",
+    )
+    if any(x.frequencies.shape != (S, A) or x.values.shape != (2, S) for x in learner.history):
+        raise ValueError("its history has the wrong shape")
 
 
-def _counts(result: "Result") -> _Array:
-    """Build `Result.counts`."""
-    S, A = result.visits.shape
-    _require_dense("result.counts", S, A)
-    samples, index = result._certificate.samples, np.array(result._codebook.declared)
-    moves = samples.take(samples.target != _END)
-    cells = (index[moves.pair // A] * A + moves.pair % A) * S + index[moves.target]
-    return _sums(cells, moves.count, S * A * S).reshape(S, A, S).astype(np.int64)
+def _require_transitions(
+    learner: _OnlineLearner, state: _Array, action: _Array, reward: _Array, target: _Array
+) -> None:
+    problem, (S, A) = learner.problem, learner.uniform.shape
+    good = np.isin(state, range(S)) & np.isin(action, range(A))
+    lowest_target = _END if problem.episodic else 0
+    good &= np.isin(target, range(lowest_target, S))
+    good &= _in_range(reward, problem.rewards)
+    if not good.all() or not problem.available[state.astype(int), action.astype(int)].all():
+        raise ValueError("it holds a transition that its settings rule out")
+
+
+def _read_format_2(recorder: _Recorder, saved: Any) -> None:
+    learner = recorder.learner
+    if len(saved["starts"]) > len(learner.uniform) and not learner.problem.states_listed:
+        learner.grow(len(saved["starts"]))
+    blank, length = learner.samples._asdict(), len(saved["pair"])
+    lengths = dict.fromkeys(blank, length) | {"pooled": None, "starts": None}
+    samples = _Samples(*(_saved_field(saved, name, blank[name], lengths[name]) for name in blank))
+    _restore(learner, saved, samples, [saved[name] for name in _Check._fields])
+    state, action, reward, target, _ = saved["pending"].T
+    _require_transitions(learner, state, action, reward, target)
+    learner.pending = [
+        (int(s), int(a), r, int(x), bool(first)) for s, a, r, x, first in saved["pending"].tolist()
+    ]
+    learner.expected = _saved_field(saved, "expected", 0)
+    recorder.codebook.n_asked = int(saved.get("asked", 0))
+    recorder.origin = _Origin(**{x: saved[x].tolist() for x in vars(recorder.origin) if x in saved})
+
+
+def _read_format_1(recorder: _Recorder, saved: Any) -> None:
+    """Migrate a dense tally of counts, means and scatters, whose last target is the end."""
+    learner, units, (lowest, _) = recorder.learner, recorder.units, recorder.check.reward_range
+    S, A = learner.uniform.shape
+    tally = _saved_field(saved, "tally", np.broadcast_to(0.0, (3, S, A, S + 1)))
+    counts, means, scatters = np.roll(tally, 1, -1).reshape(3, S * A, S + 1)
+    pair, column = counts.nonzero()
+    lowest = min(lowest, 0) if learner.problem.episodic else lowest
+    samples = _Samples(
+        pair=pair.astype(np.int32),
+        target=(column - 1).astype(np.int32),
+        reward=np.clip(means[pair, column] + units.scaled(lowest), *learner.problem.rewards),
+        count=counts[pair, column],
+        scatter=scatters[pair, column],
+        pooled=counts.any(1),  # the single rewards were not kept
+        starts=_saved_field(saved, "starts", np.zeros(S)),
+    )
+    t, statistic, threshold, frequencies = (saved[name] for name in History._fields)
+    frequencies, values = (
+        frequencies[:, recorder.codebook.declared],
+        np.full((len(t), 2, S), np.nan),
+    )
+    _restore(learner, saved, samples, (t, statistic, threshold, frequencies, values))
+    expected = _saved_field(saved, "expected", 0)
+    learner.expected = expected if 0 <= expected < S else _RESET
+    state, action, reward, target, cut = saved["pending"].T
+    reward, target = units.scaled(reward), np.where(target == S, _END, target)
+    _require_transitions(learner, state, action, reward, target)
+    for s, a, r, x, truncated in zip(state, action, reward, target, cut, strict=True):
+        learner.record(int(s), int(a), float(r), int(x), bool(truncated))
+    if learner.schedule.done:  # under the bounds of its time, which were not today's
+        learner.conclude(recorder.certificate().stop)
+
+
+_READERS = {1: _read_format_1, 2: _read_format_2}
+
+
+@contextlib.contextmanager
+def _archive(path: str | os.PathLike[str], what: str, limit: int = 2**32) -> Iterator[Any]:
+    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
+                archive = cast(zipfile.ZipFile, arrays.zip)
+                size = sum(entry.file_size for entry in archive.infolist())
+                _require_size("its unpacked size, in bytes,", size, limit)
+                # NumPy reads only as much as a member's head says, and may not reach its checksum.
+                if member := archive.testzip():
+                    raise ValueError(f"{member} fails its checksum")
+                yield arrays
+        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
+            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
+
+
+def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+    """Write a draft beside the file, and swap it in."""
+    target, mode = os.path.realpath(path), None
+    if os.path.exists(target):
+        mode = os.stat(target).st_mode
+        if not stat.S_ISREG(mode):
+            raise OSError(f"{path} is not a regular file, and was not replaced")
+        if not mode & 0o222 or not os.access(target, os.W_OK):
+            raise PermissionError(f"{path} is read-only, and was not replaced")
+    draft = f"{target}.{os.urandom(4).hex()}.tmp"
+    try:
+        # A private file's draft is private from the first.
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if mode else 0o666)) as file:
+            np.savez_compressed(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if mode:
+            os.chmod(draft, stat.S_IMODE(mode))
+        os.replace(draft, target)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+# ======================================================================================
+# 36. Results and agents
+# ======================================================================================
+# Each of the two holds or gives the other. They only present what the sections above compute.
+
+
+def _lazily(build: Callable[[_Evidence], Any]) -> Any:
+    """Make the default of a result's field, so that the field is built when it is first read."""
+    return cached_property(lambda result: build(result._evidence))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -9088,34 +9648,17 @@ class Result:
     undecided: _Array
     unseen: _Array
     left_out: _Array
-    needs_data: _Array
+    needs_data: _Array = field(init=False, default=_lazily(lambda x: x.needs_data))
     visits: _Array
     states: _Array
     actions: _Array
     agent: Annotated["Agent", "not bare text, which a dataclass in a copied file cannot resolve"]
-    counts: _Array = field(init=False, default=cast(_Array, cached_property(_counts)))
-    history: History = field(init=False, default=cast(History, cached_property(_history)))
+    counts: _Array = field(init=False, default=_lazily(_counts))
+    history: History = field(init=False, default=_lazily(_history))
     violations: list[str]
-    _certificate: _Certificate
-    _proven: _BernsteinTest | None  # none, until it is asked for, after a stop of the paper's rule
-    _claim: _Claim
-    _checks: list[_Check]
-    _codebook: _Codebook
-    _units: _Units
-    _rows: _Rows | None = None  # of a log
-    _in_order: bool = False
-    _starts_in_doubt: bool = False
-    _needs_order: bool = False  # whether its next states were taken from the following rows
-    _ended_on_estimate: bool = False
-    note: str = ""
-
-    @cached_property
-    def _bounds(self) -> _BernsteinTest:
-        return self._proven or _BernsteinTest(self._problem, self._certificate.samples)
-
-    @property
-    def _problem(self) -> _Problem:
-        return self._certificate.problem
+    note: str
+    _evidence: _Evidence
+    _summary: _Summary
 
     @cached_property
     def model(self) -> MDP:
@@ -9125,26 +9668,25 @@ class Result:
         a very large model it stays in its state instead. The end of an episode is a self-loop that
         terminates. The start is the one that was declared or learned.
         """
-        return _empirical_mdp(self)
+        return _empirical_mdp(self._evidence, self.agent.reward_range)
 
     @cached_property
     def value_bounds(self) -> Interval:
         """The bounds (low, high) on V*, each of shape (S,)."""
-        return self._outward(self._bounds.values)
+        return self._evidence.outward(self._evidence.proof.values)
 
     @cached_property
     def q_bounds(self) -> Interval:
         """The bounds (low, high) on Q*, each of shape (S, A); ``-inf`` where unavailable."""
-        bounds = self._outward(self._bounds.q)
-        return Interval(*(np.where(self._codebook.available, end, -np.inf) for end in bounds))
+        evidence = self._evidence
+        bounds = evidence.outward(evidence.proof.q)
+        return Interval(*np.where(evidence.codebook.available, bounds, -np.inf))
 
     @cached_property
     def start_bounds(self) -> Interval | None:
         """The bounds (low, high) on V* at the start, if it was declared or is the objective."""
-        problem = self._problem
-        if problem.start is None and not problem.learns_start:
-            return None
-        return self._at_start(self._bounds.values)
+        evidence = self._evidence
+        return evidence.at_start(evidence.proof.values) if evidence.has_start else None
 
     @cached_property
     def likely_loss(self) -> float:
@@ -9154,11 +9696,7 @@ class Result:
         most this much. The estimate cannot know about a rare move to a bad state if no sample
         showed it.
         """
-        return self._likely(math.inf)
-
-    def _likely(self, enough: float) -> float:
-        unit = self._units.unit
-        return self.loss_bound and unit * _likely_loss(self._bounds, self._claim, enough / unit)
+        return self._evidence.likely_loss()
 
     @cached_property
     def steps_needed(self) -> float:
@@ -9167,51 +9705,14 @@ class Result:
         It assumes that the pairs are sampled in the same proportions as so far. It is ``inf`` if
         that would never be enough.
         """
-        shortage = _shortage(self.agent._learner.rule, self._certificate)
-        return self.steps * shortage if shortage < math.inf else math.inf
+        return self._evidence.steps_needed
 
     @cached_property
     def obstacles(self) -> list[str]:
         """What seems to prevent a proof, other than too few samples. These are guesses."""
-        if self.stopped or not self.steps:
-            return []
-        return [text for find in _OBSTACLES for text in find(self._bounds, self._codebook)]
+        return self._evidence.obstacles
 
-    def _or_terminal(self, bounds: Interval) -> Interval:
-        """Allow that a state which never occurred is terminal, and so worth 0."""
-        problem, (low, high) = self._problem, (end.copy() for end in bounds)
-        unseen = ~self._bounds.empirical.seen & (problem.episodic and not problem.exhaustive)
-        low[:, unseen] = np.minimum(low[:, unseen], 0)
-        high[:, unseen] = np.maximum(high[:, unseen], 0)
-        return Interval(low, high)
-
-    def _outward(self, bounds: Interval) -> Interval:
-        """Put bounds over steps and rows in the user's terms. Other states get the widest."""
-        codebook, problem = self._codebook, self._problem
-        low, high = _default_range(problem)
-        if problem.episodic:
-            low, high = np.minimum(low, 0), np.maximum(high, 0)
-        axes = (-1,) + (1,) * (bounds.low.ndim - 2)
-        ends = [
-            _outward(codebook.on_states(end, widest.reshape(axes), axis=1), problem.horizon)
-            for end, widest in zip(self._or_terminal(bounds), (low, high), strict=True)
-        ]
-        return self._units.unscaled(Interval(*ends))
-
-    def _at_start(self, values: Interval) -> Interval:
-        values = values if self._problem.learns_start else self._or_terminal(values)
-        bounds = _start_bounds(self._problem, self._bounds.empirical, values)
-        return Interval(*map(float, self._units.unscaled(bounds)))
-
-    def _policy_on_slots(self, policy: Any) -> _Array:
-        """Read a policy, by default the result's own, as probabilities for the learner's rows."""
-        codebook, n_rows = self._codebook, len(self._certificate.visits)
-        if policy is None:
-            return 1.0 * _one_hot(self._claim.policy, self._problem)
-        table = _read_policy(policy, codebook.labels, self._problem.n_steps, codebook.available)
-        _require_allowed(table, codebook.available | codebook.left_out[:, None], codebook.labels)
-        return codebook.on_slots(table.swapaxes(0, 1), n_rows).swapaxes(0, 1)
-
+    @_advised("To compare with a baseline, write result.estimate(policy, baseline=...)")
     def evaluate(
         self, policy: "_Policy" = None, *, at_start: bool = False, fixed: bool = False
     ) -> Interval:
@@ -9235,29 +9736,41 @@ class Result:
         Interval
             Two arrays of shape (S,), or two numbers.
         """
-        table = self._policy_on_slots(policy)
+        evidence, problem = self._evidence, self._evidence.problem
+        table = evidence.read_policy(policy)
         if fixed:
-            _require_fixed(self, policy, table, at_start)
-            rows, start = _replayable(self), _start_of(self, "a replay")[1]
-            bounds = _replay_bounds(
-                self._problem, rows, table, None if self._problem.start is None else start
-            )
-            return _assuming(
-                self,
-                bounds,
-                "the policy was chosen without this log, and the usual assumptions hold",
-            )
-        if at_start and self.start_bounds is None:
+            self._require_fixed(policy, table, at_start)
+            rows, (_, start) = _replayable(evidence), evidence.start_law("a replay")
+            bounds = _replay_bounds(problem, rows, table, None if problem.start is None else start)
+            assumption = "the policy was chosen without this log, and the usual assumptions hold"
+            return self._summary.assuming(bounds, rows, assumption)
+        if at_start and not evidence.has_start:
             raise ValueError('at_start needs a start: pass start= or objective="start"')
-        bounds = _policy_bounds(self._bounds, self._claim, table)
-        return self._at_start(bounds) if at_start else self._outward(bounds)
+        bounds = _policy_bounds(evidence.proof, evidence.claim, table)
+        return evidence.at_start(bounds) if at_start else evidence.outward(bounds)
+
+    def _require_fixed(self, policy: Any, table: _Array, at_start: bool) -> None:
+        """Refuse a policy that plainly came from the log."""
+        if not at_start:
+            raise ValueError("fixed=True bounds only the value at the start. Pass at_start=True")
+        logged = _normalised(visits := self._evidence.certificate.visits)
+        uneven = ((logged > 0) & (logged < logged.max(1, keepdims=True))).any()  # so no coincidence
+        if policy is self.logged_policy or (uneven and _is_logged(table, visits)):
+            raise ValueError(
+                "fixed=True needs a policy chosen without looking at this log, but logged_policy "
+                "comes from it. Use result.logged_value"
+            )
+        if policy is None or policy is self.policy or getattr(policy, "__self__", None) is self:
+            raise ValueError(
+                "fixed=True needs a policy chosen without looking at this log, but the result's "
+                "policy comes from it. Choose a policy on half of the episodes, and replay the rest"
+            )
 
     @cached_property
     def logged_policy(self) -> _Array:
         """Each state's observed action frequencies, shaped (S, A); uniform where there are none."""
-        return _normalised(
-            np.where(self.visits.any(1, keepdims=True), self.visits, self._codebook.available)
-        )
+        available = self._evidence.codebook.available
+        return _normalised(np.where(self.visits.any(1, keepdims=True), self.visits, available))
 
     @cached_property
     def logged_value(self) -> Interval:
@@ -9269,14 +9782,15 @@ class Result:
         The interval has its own error probability delta. It assumes that episodes are independent.
         It does not assume that the system is an MDP.
         """
-        rows = _replayable(self)
+        evidence, rows = self._evidence, _replayable(self._evidence)
         if not rows.first.any():
             raise ValueError(
                 "logged_value needs episodes: pass episode=, or terminated= and truncated="
             )
-        if self._starts_in_doubt:
+        if evidence.log and evidence.log.starts_in_doubt:
             _doubt(_RESETS_IN_DOUBT)
-        return _assuming(self, _logged_bounds(self._problem, rows), "the declared ranges hold")
+        bounds = _logged_bounds(evidence.problem, rows)
+        return self._summary.assuming(bounds, rows, "the declared ranges hold")
 
     def estimate(
         self, policy: "_Policy" = None, *, baseline: "_Policy" = None, at_start: bool = False
@@ -9300,22 +9814,20 @@ class Result:
         Estimate
             Two arrays of shape (S,), or two numbers. A state with no samples has the value NaN.
         """
-        codebook, policies = self._codebook, [policy] if baseline is None else [policy, baseline]
-        plug_in = _PlugIn(self._bounds, list(map(self._policy_on_slots, policies)))
+        evidence, policies = self._evidence, [policy] if baseline is None else [policy, baseline]
+        plug_in = _PlugIn(evidence.proof, list(map(evidence.read_policy, policies)))
         if at_start:
-            n_starts, law = _start_of(self, "at_start")
+            n_starts, law = evidence.start_law("at_start")
             value, error, pair = plug_in.at(law, n_starts=n_starts)
         else:
             work = plug_in.values.size * len(plug_in.values) * len(plug_in.samples.pair)
             _require_size("the work to estimate every state", work, 10**10, ". Pass at_start=True")
             *tables, pair = plug_in.everywhere()
-            value, error = (
-                _outward(codebook.on_states(x, np.nan, 1), self._problem.horizon) for x in tables
-            )
+            value, error = (evidence.by_state(table, np.nan) for table in tables)
         if pair is not None:
-            _warn(f"this estimate {_leans_on(self, pair)}. Its error was widened by a guess")
-        shift = self._units.value_shift if baseline is None else 0.0
-        return Estimate(value * self._units.unit + shift, error * self._units.unit)
+            _warn(f"this estimate {_leans_on(evidence, pair)}. Its error was widened by a guess")
+        unit, shift = evidence.units.unit, evidence.units.value_shift if baseline is None else 0.0
+        return Estimate(value * unit + shift, error * unit)
 
     def action(self, state: "_Name | ArrayLike" = None, step: int = 0) -> _Name:
         """Look up the recommended action.
@@ -9332,8 +9844,8 @@ class Result:
         action
         """
         only = state is None and len(self.states) == 1
-        index = 0 if only else self._codebook.labels.states.index("state", state)
-        return _plain(_at_step(self.policy, self._problem.horizon, step)[index])
+        index = 0 if only else self._evidence.codebook.labels.states.index("state", state)
+        return _plain(_at_step(self.policy, self._evidence.problem.horizon, step)[index])
 
     def table(self, step: int = 0) -> dict[str, _Array]:
         """Make a table with a row for each state, ready for ``pandas.DataFrame``.
@@ -9349,40 +9861,13 @@ class Result:
             The columns "state", "action", "low" and "high" (which bound V*), "decided" (whether
             the action is proven optimal) and "visits". The action is None where nothing is known.
         """
-        horizon = self._problem.horizon
-        pick = partial(_at_step, horizon=horizon, step=step)
-        by_state = self._codebook.on_states(self._claim.decided, False, axis=1)
-        decided, visits = pick(_outward(by_state, horizon)), self.visits.sum(1)
-        return {
-            "state": self.states,
-            "action": _blanked(pick(self.policy), ~decided & (visits == 0)),
-            "low": pick(self.value_bounds.low),
-            "high": pick(self.value_bounds.high),
-            "decided": decided,
-            "visits": visits,
-        }
+        return self._evidence.table(step)
 
     def __repr__(self) -> str:
-        headline, lines = _summary(self)
-        return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines)])
+        return _lines_text(*self._summary.parts())
 
     def _repr_html_(self) -> str:
-        table = {name: column[self._codebook.declared] for name, column in self.table().items()}
-        intervals = zip(table.pop("low"), table.pop("high"), strict=True)
-        step = " at step 0" if self._problem.horizon else ""
-        columns = {
-            "state": table["state"],
-            f"action{step}": _objects(["no data" if x is None else x for x in table["action"]]),
-            "best value (proven)": np.array(
-                [_interval_text(self, low, high) for low, high in intervals]
-            ),
-            "decided": np.where(table["decided"], "yes", "no"),
-            "visits": np.array([f"{n:,}" for n in table["visits"]]),
-        }
-        headline, lines = _summary(self)
-        return _html(
-            headline, columns, [f"{name}: {text}" for name, text in lines if name != "undecided"]
-        )
+        return self._summary.html()
 
     def plot(self) -> _Array:
         """Plot the stopping rule, the share of each pair, and the intervals on V* over time.
@@ -9394,218 +9879,10 @@ class Result:
         ndarray of two matplotlib.axes.Axes
             The first two panels. All three are in ``axes[0].figure.axes``.
         """
-        import matplotlib.pyplot as plt
-
-        _, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
-        t, statistic, threshold, _ = self.history
-        marker = "o" if len(t) == 1 else ""
-        axes[0].plot(
-            t, np.where(statistic > 0, statistic, np.nan), label="statistic", marker=marker
-        )
-        axes[0].plot(t, threshold, "k--", label="threshold", marker=marker)
-        axes[0].set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
-        losses = f"loss bound {_loss_text(self, self.loss_bound)} (proven)"
-        if not self.stopped:
-            losses += f"\nlikely loss {_loss_text(self, self.likely_loss)} (estimated)"
-        axes[0].legend(title=losses)
-        _plot_shares(self, axes[1], marker)
-        _plot_intervals(self, axes[2])
-        return axes[:2]
+        return _plot(self._summary)
 
 
-def _require_fixed(result: "Result", policy: Any, table: _Array, at_start: bool) -> None:
-    """Refuse a policy that plainly came from the log."""
-    if not at_start:
-        raise ValueError("fixed=True bounds only the value at the start. Pass at_start=True")
-    logged = _normalised(result._certificate.visits)
-    uneven = ((logged > 0) & (logged < logged.max(1, keepdims=True))).any()  # so no coincidence
-    if policy is result.logged_policy or (uneven and _is_logged(table, result._certificate.visits)):
-        raise ValueError(
-            "fixed=True needs a policy chosen without looking at this log, but logged_policy "
-            "comes from it. Use result.logged_value"
-        )
-    if policy is None or policy is result.policy or getattr(policy, "__self__", None) is result:
-        raise ValueError(
-            "fixed=True needs a policy chosen without looking at this log, but the result's "
-            "policy comes from it. Choose a policy on half of the episodes, and replay the others"
-        )
-
-
-def _replayable(result: "Result") -> _Rows:
-    """Return a log's rows, if their order is known."""
-    if result._rows is None:
-        raise ValueError("only the result of certify keeps the rows of a log, to replay them")
-    if not (result._in_order and (result._rows.follows.any() or result._rows.first.any())):
-        raise ValueError(
-            "the log cannot be replayed, as its rows are in no known order. Pass them in order "
-            "of time, with episode=, or with terminated= and truncated="
-        )
-    return result._rows
-
-
-def _assuming(result: "Result", bounds: Interval, assumption: str) -> Interval:
-    """Put an interval from a replay in the user's units, with what it rests on."""
-    interval = _Assuming(*map(float, result._units.unscaled(bounds)))
-    if not cast(_Rows, result._rows).follows[1:].all():
-        assumption += (
-            ", the episodes are independent and identically distributed, and their number did not "
-            "depend on their outcomes"
-        )
-    interval.assumes = f"with probability at least 1 - {result._problem.delta:g}, if {assumption}"
-    interval.assumes += f". But {_CAVEAT}" if result.violations else ""
-    return interval
-
-
-def _leans_on(result: "Result", pair: int) -> str:
-    cause = "depends on few samples, or on a rare outcome"
-    if pair >= len(result._codebook.declared) * len(result.actions):
-        return cause
-    samples = _plural(int(result._certificate.visits.flat[pair]), "sample")
-    return f"{cause}, for example of {result._codebook.show_pair(pair)} ({samples})"
-
-
-def _empirical_mdp(result: Result) -> MDP:
-    """Build `Result.model`."""
-    problem, codebook = result._problem, result._codebook
-    S, A = codebook.labels.shape
-    empirical = _EmpiricalModel(problem, result._certificate.samples)
-    index = np.array(codebook.declared)
-    moves = empirical.moves
-    state, ends = index[moves.pair // A], moves.target == _END
-    untried = np.flatnonzero(codebook.available & (codebook.on_states(empirical.visits) == 0))
-    width = S if len(untried) * S <= _MAX_DENSE else 1
-    anywhere = np.tile(np.arange(S), len(untried)) if width == S else untried // A
-    pair = np.concatenate([state * A + moves.pair % A, np.repeat(untried, width)])
-    following = np.concatenate([np.where(ends, state, index[moves.target]), anywhere])
-    chances = np.concatenate([empirical.frequencies, np.full(len(anywhere), 1 / width)])
-    low, high = result.agent.reward_range
-    if problem.episodic:
-        low, high = min(low, 0), max(high, 0)
-    means = np.where(empirical.visits > 0, result._units.reward_of(empirical.rewards), low)
-    rewards = np.clip(codebook.on_states(means, low), low, high).take(pair)
-    ends = np.pad(ends, (0, len(anywhere)))
-    model = MDP.__new__(MDP)._build(
-        _draft(codebook.labels, pair, following, chances, rewards, ends),
-        problem.gamma,
-        bernoulli=True,
-        reward_range=(low, high),
-        horizon=problem.horizon,
-    )
-    start = problem.start
-    if problem.learns_start and moves.starts.any():
-        start = moves.starts
-    law = None if start is None else _frozen(_normalised(1.0 * codebook.on_states(start)))
-    return model._but(episodic=problem.episodic, start=law)
-
-
-def _reason(certificate: _Certificate, agent: "Agent", partly: bool) -> str:
-    """Say what is claimed, or what is not yet. If `partly`, that covers only the states seen."""
-    problem, n_declared, epsilon = certificate.problem, len(agent.states), agent.epsilon
-    claim = f"within {epsilon:g} of optimal" if epsilon else "optimal"
-    if problem.objective == "start":
-        claim += " at the start"
-    if not problem.actions_listed:
-        untaken = certificate.visits.any(1, keepdims=True) & (certificate.visits == 0)
-        by_state = untaken.any() and not problem.available[untaken].any()
-        claim += ", among the actions "
-        claim += "that the log took in each state" if by_state else "in the log"
-    if not certificate.stop:
-        return f"{agent._learner.rule.title} does not yet prove that the policy is {claim}"
-    if problem.objective == "start":
-        return f"the policy is {claim}"
-    comma = "" if problem.actions_listed else ","
-    if partly:
-        subject = "the policy is" if epsilon else "its actions are"
-        return f"{subject} {claim}{comma} in the states seen, and nothing is claimed of any other"
-    if n_declared < agent.n_states:
-        states = f"{n_declared} states that occur" if n_declared > 1 else "one state that occurs"
-        return f"the policy is {claim}{comma} in the {states}"
-    return f"the policy is {claim}"
-
-
-_IF_ASSUMED = ", if the assumptions hold, but the data contradict them"
-
-_NO_RANDOMNESS = (
-    "every pair gave one outcome only. That is fine if the simulator is deterministic. But if it "
-    "seeds or copies a random generator in each call, the result is invalid"
-)
-
-
-def _named_pairs(pairs: _Array, codebook: _Codebook) -> _Array:
-    """Give the state and the action of each pair, except those of a spare state."""
-    states, actions = codebook.labels
-    slots, columns = np.divmod(pairs, len(actions))
-    named = slots < len(codebook.declared)
-    both = (
-        states.array[np.array(codebook.declared, int)[slots[named]]],
-        actions.array[columns[named]],
-    )
-    if any(names.dtype.kind != "i" for names in both):
-        both = both[0].astype(object), both[1].astype(object)
-    return np.column_stack(both)
-
-
-def _result(agent: "Agent", certificate: _Certificate) -> Result:
-    """Put what an agent's samples prove in the user's names and units."""
-    codebook = agent._codebook
-    if len(codebook.labels.states) < codebook.labels.states.room:
-        codebook = copy.deepcopy(codebook)  # the agent's may yet grow
-    learner, (states, actions) = agent._learner, codebook.labels
-    problem, samples, steps = learner.problem, certificate.samples, learner.steps
-    needs, bounds = (
-        np.zeros(0, int),
-        certificate if isinstance(certificate, _BernsteinTest) else None,
-    )
-    with _naming(codebook.show):
-        if not bounds:  # the paper's rule proves only its stop
-            _require_possible_returns(problem, samples)
-            bounds = None if certificate.stop else _BernsteinTest(problem, samples)
-    if not bounds:
-        claimed = np.ones(len(certificate.policy), bool)
-        claim = _Claim(
-            certificate.policy[None], claimed[None], -np.inf * claimed, 0.0 * claimed, 0.0
-        )
-    elif certificate.stop:
-        claim, claimed = bounds.claim, bounds.claimed
-    else:
-        claim, claimed, needs = _recommended(bounds), bounds.claimed, _neediest(bounds)
-    placeholders = codebook.available.argmax(1)[:, None]
-    policy = _outward(codebook.on_states(claim.policy, placeholders, axis=1), problem.horizon)
-    reason = _reason(certificate, agent, not claimed.all() and not claim.decided.all())
-    if agent._violations:
-        reason += _IF_ASSUMED
-    constant = (
-        steps > len(samples.pair) == np.count_nonzero(certificate.visits)
-        and not samples.scatter.any()
-    )
-    return Result(
-        policy=actions.array[policy],
-        steps=steps,
-        stopped=certificate.stop,
-        reason=reason,
-        loss_bound=claim.loss * agent._units.unit,
-        undecided=codebook.names(~claim.decided.all(0)),
-        unseen=codebook.names(~claimed),
-        left_out=states.array[codebook.left_out],
-        needs_data=_named_pairs(needs, codebook),
-        visits=codebook.on_states(certificate.visits).astype(np.int64),
-        states=states.array,
-        actions=actions.array,
-        agent=agent,
-        violations=list(agent._violations),
-        _certificate=certificate,
-        _proven=bounds,
-        _claim=claim,
-        _checks=_with_check(learner.history, steps, certificate) if steps else [],
-        note=_NO_RANDOMNESS if problem.generative and constant else agent._note,
-        _codebook=codebook,
-        _units=agent._units,
-    )
-
-
-# ======================================================================================
-# 35. The agent, and its files
-# ======================================================================================
+_Navigation = str | Callable[[Result], ArrayLike]
 
 
 class Agent(_Guarded):
@@ -9732,72 +10009,67 @@ class Agent(_Guarded):
             raise ValueError("an Agent needs n_actions, or the names in actions=[...]")
         state_names, subset = _read_names("state", n_states, states, first_state)
         action_names, _ = _read_names("action", n_actions, actions, first_action)
+        if callable(available) and not state_names:
+            raise ValueError("available is a function, so the Agent needs its states listed")
+        if start is not None and not state_names:
+            state_names = _Names("state", _first_states(start), math.inf)
         labels = _Labels(state_names, action_names)
-        S, A = _sizes(
-            max(len(state_names), 1) if state_names.room == math.inf else state_names.room,
-            len(action_names),
-        )
-        self.gamma, self.delta = _discount(gamma), delta
-        self.rule = str(_option("rule", rule, *_RULES))
-        self.epsilon = epsilon
+        found = state_names.room == math.inf
+        S, A = _sizes(max(len(state_names), 1) if found else state_names.room, len(action_names))
+        self.gamma, self.delta, self.epsilon = _discount(gamma), delta, epsilon
         self.objective = _option("objective", objective, "all", "start")
         self.start = None if start is None else _frozen(_read_objective_start(start, state_names))
         self.horizon = _read_horizon(horizon, S * A)
         self.reward_range = _read_range("reward_range", reward_range, 1e100)
-        self.return_range = return_range
-        self.episodic = _RULES[rule].general if episodic is None else bool(episodic)
-        self.navigation = navigation
+        self.return_range, self.navigation, self.episodic = return_range, navigation, bool(episodic)
         self.update_every = None if update_every is None else _whole("update_every", update_every)
-        if callable(available) and not state_names:
-            raise ValueError("available is a function, so the Agent needs its states listed")
-        self._codebook = _Codebook(labels, subset, available)
-        self.exploration = _read_exploration(exploration, m, _RULES[rule], self._codebook.n_slots)
-        self._begin(np.random.default_rng(_generator(seed).integers(2**63, size=2)))
-        self._violations: list[str] = []  # once found they stay, as their samples do
-        self._note = ""  # a doubt about its simulator
-        self._tested_at = 0
-        self._logged = 0  # how many of the samples came from a log
+        self._codebook = codebook = _Codebook(labels, subset, available)
+        if isinstance(rule, _Default) and _outside_paper(vars(self), labels, codebook.available):
+            rule = "bernstein"
+        self.rule, chosen = str(rule), _rule(rule)
+        self.episodic = chosen.general if episodic is None else self.episodic
+        self.exploration = _read_exploration(exploration, m, chosen, codebook.n_slots)
+        units, check, problem = self._translated(vars(self))
+        rng = np.random.default_rng(_generator(seed).integers(2**63, size=2))
+        self._learner = learner = _OnlineLearner(
+            problem, chosen, self.navigation, self.exploration, self.update_every, rng
+        )
+        learner.own_rule = self._own_probabilities if callable(navigation) else None
+        self._recorder = _Recorder(codebook, units, check, learner)
         self._acted: tuple[Any, int] = None, 0  # the last state passed to `act`, and its slot
         self._built = True
 
-    def _begin(self, rng: np.random.Generator) -> None:
-        """Make the learner, with no samples."""
-        rule, navigation = _RULES[self.rule], self.navigation
-        self._units = _Units(self)
-        problem = _problem_of(self)
-        _require_covered(self, problem)
-        self._learner = learner = _OnlineLearner(
-            problem, rule, navigation, self.exploration, self.update_every, rng
-        )
-        learner.own_rule = self._own_probabilities if callable(navigation) else None
-        check = _OutcomeCheck(self.reward_range, self.episodic, rule)
-        self._recorder = _Recorder(self._codebook, self._units, check, learner)
+    def _translated(self, settings: Mapping[str, Any]) -> tuple[_Units, _OutcomeCheck, _Problem]:
+        """Put some settings in the learner's terms, and check that its rule covers them."""
+        codebook, rule = self._codebook, _RULES[self.rule]
+        if not rule.general:
+            _require_inside_paper(_outside_paper(settings, codebook.labels, codebook.available))
+        units = _Units(**_picked_for(_Units, settings))
+        check = _OutcomeCheck(self.reward_range, settings["episodic"], rule)
+        return units, check, _problem_of(settings, codebook, units)
 
     def _adjust(self, name: str, value: Any) -> None:
-        learner = self._learner
-        problem = learner.problem._replace(**self._units.goal(vars(self) | {name: value}))
-        _require_covered(self, problem)
+        learner, recorder = self._learner, self._recorder
+        recorder.units, recorder.check, new = self._translated(vars(self) | {name: value})
+        changed = ["delta", "epsilon", "returns", "episodic", "rewards"]
         if name == "navigation":
-            problem = problem._replace(generative=value == "generative")
+            changed.append("generative")
             learner.navigation, learner.own_block = value, -1
             learner.own_rule = self._own_probabilities if callable(value) else None
-        learner.restate(problem)
-        learner.reopen()
-        self._warn_if_never_done()
+        learner.restate(learner.problem._replace(**{x: getattr(new, x) for x in changed}))
+        if name != "episodic":  # which the first sample tells
+            recorder.origin.ending = ""
+            learner.reopen()
+            self._warn_if_never_done()
 
     def _warn_if_never_done(self) -> None:
         if cause := _never_stops(self._learner.problem):
             _warn(f"this agent will never be done: {cause}")
 
-    def _suspect(self, message: str) -> None:
-        """Warn about the simulator, and keep the message for every later result."""
-        self._note = message
-        _doubt(message)
-
     def _own_probabilities(self) -> _Array:
         """Ask the user's own rule for the next block's probabilities, and check them."""
         codebook, learner, name = self._codebook, self._learner, "navigation(result)"
-        table = learner.navigation(_result(self, self._certificate()))
+        table = learner.navigation(_result(self, _Evidence(self._recorder)))
         table = _pair_table(name, _in_order_of(name, table, codebook.labels), codebook.labels.shape)
         allowed = codebook.available | codebook.left_out[:, None]
         _require(name, table, (table == 0) | allowed, "that action is unavailable")
@@ -9896,17 +10168,23 @@ class Agent(_Guarded):
         truncated : bool
             The episode was cut short from outside, for example by a time limit or the horizon.
         """
-        learner, (acted, slot) = self._learner, self._acted
-        if state is not acted or state is None:  # if it is, it may have changed since `act`
-            if isinstance(state, np.ndarray | list) and _aliased(state, next_state):
-                raise ValueError(f"state and next_state are the same array: {_COPY_ADVICE}")
-            slot = self._recorder.slot("state", state)
-        self._recorder.record(slot, action, reward, next_state, terminated, truncated)
+        learner, codebook, (acted, slot) = self._learner, self._codebook, self._acted
+        n_known = len(codebook.declared)
+        try:
+            if state is not acted or state is None:  # if it is, it may have changed since `act`
+                if isinstance(state, np.ndarray | list) and _aliased(state, next_state):
+                    raise ValueError(f"state and next_state are the same array: {_COPY_ADVICE}")
+                slot = self._recorder.slot("state", state)
+            self._recorder.record(slot, action, reward, next_state, terminated, truncated)
+        except Exception:
+            if len(codebook.declared) > n_known:
+                codebook.forget(n_known)
+            raise
         vars(self)["_acted"] = None, 0
         if learner.steps >= learner.schedule.due:
             if not learner.history:  # not sooner, as the agent of a log may only be asked once
                 self._warn_if_never_done()
-            with _naming(self._codebook.show):
+            with _naming(codebook.show):
                 learner.update()
 
     def result(self) -> Result:
@@ -9918,22 +10196,13 @@ class Agent(_Guarded):
         -------
         Result
         """
-        certificate = self._certificate()
+        return _result(self, self._tested_evidence())
+
+    def _tested_evidence(self) -> _Evidence:
+        evidence = _Evidence(self._recorder)
         # The test is slower than most proofs, so before a stop it waits for some new rows.
-        self._test(0 if certificate.stop else len(self._learner.recent) // 8)
-        return _result(self, certificate)
-
-    def _certificate(self) -> _Certificate:
-        """Apply the stopping rule to every sample."""
-        with _naming(self._codebook.show):
-            return self._learner.certificate(self._learner.all_samples())
-
-    def _test(self, wait: int) -> None:
-        """Test the assumptions on the latest rows, if over `wait` of them are new."""
-        recent = self._learner.recent
-        if recent and not self._violations and self.steps - self._tested_at > wait:
-            rows, self._tested_at = _as_rows(recent, self.n_actions), self.steps
-            _test_assumptions(self, rows, rows.pair, _quarters(len(recent)))
+        _test_recent(self._recorder, 0 if evidence.stopped else len(self._learner.recent) // 8)
+        return evidence
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to an ``.npz`` file, with no pickle. A failed write keeps the old file.
@@ -9946,8 +10215,9 @@ class Agent(_Guarded):
         """
         # The file keeps what the latest rows show, but not the rows. A warning must not stop it.
         with contextlib.suppress(UserWarning):
-            self._test(0)
-        _write_archive(path, _packed(self))
+            _test_recent(self._recorder, 0)
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        _write_archive(path, _packed(settings, self.start, self._recorder))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Agent":
@@ -9965,7 +10235,11 @@ class Agent(_Guarded):
         with _archive(path, "a saved agent") as saved:
             version = int(saved["mdpnas_agent"])
             if version <= _FORMAT:
-                return _READERS[version](cls, saved)
+                agent = cls(**_saved_settings(saved))
+                _READERS[version](agent._recorder, saved)
+                if agent.start is not None:  # it does not cover the states that were found since
+                    vars(agent)["start"] = agent.start[: len(saved["start"])]
+                return agent
         raise ValueError(
             f"{path} has format version {version}, from a newer mdpnas. "
             f"This one reads up to version {_FORMAT}: upgrade it"
@@ -9977,300 +10251,22 @@ def _aliased(first: Any, second: Any) -> bool:
     return first is second or (arrays and np.shares_memory(first, second))
 
 
-def _problem_of(agent: Agent) -> _Problem:
-    """Gather what an agent was told, in the learner's terms."""
-    codebook, start = agent._codebook, agent.start
-    (states, actions), n_rows = codebook.labels, codebook.n_slots
-    if start is not None:
-        if (outside := start * codebook.left_out).any():
-            state = states.show(outside.argmax())
-            raise ValueError(f"start includes {state}, which is not among the states that occur")
-        start = codebook.on_slots(start, n_rows)
-    return _Problem(
-        available=codebook.on_slots(codebook.available, n_rows, True),
-        gamma=agent.gamma,
-        horizon=agent.horizon,
-        episodic=agent.episodic,
-        rewards=Interval(*map(agent._units.scaled, agent.reward_range)),
-        objective=agent.objective,
-        start=start,
-        generative=agent.navigation == "generative",
-        exhaustive=False,
-        states_listed=states.room < math.inf,
-        actions_listed=actions.room < math.inf,
-        **agent._units.goal(vars(agent)),
+def _result(agent: Agent, evidence: _Evidence) -> Result:
+    """Build a result. This is the only place that does, and nothing changes it afterwards."""
+    summary = _Summary(evidence, agent._recorder.origin, agent.epsilon)
+    return Result(
+        **_picked_for(Result, vars(evidence)),
+        reason=summary.reason(),
+        agent=agent,
+        violations=list(summary.origin.violations),
+        note=summary.note,
+        _evidence=evidence,
+        _summary=summary,
     )
-
-
-def _require_covered(agent: "Agent", problem: _Problem) -> None:
-    """Check that an agent's rule has a guarantee for the problem."""
-    if not _RULES[agent.rule].general:
-        others = {
-            "epsilon > 0": problem.epsilon,
-            'objective="start"': problem.objective == "start",
-            "states or actions that are not declared": not (
-                problem.states_listed and problem.actions_listed
-            ),
-        }
-        _require_paper_setting(agent, agent._codebook.labels, others)
-    if problem.open_ended:
-        if not problem.episodic:
-            raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
-        if problem.returns is None or problem.returns.high == math.inf:
-            raise ValueError(
-                "gamma is 1, so returns need a bound: give a horizon, or a return_range with a "
-                "finite high end"
-            )
-    low, high = _value_range(problem)
-    if (low > high + _TIE * abs(high)).any():
-        raise ValueError("return_range excludes every return that reward_range allows")
-
-
-_FORMAT = 2  # of saved agents; docs/methods.md describes it
-_SETTINGS = (
-    "gamma delta rule epsilon objective horizon reward_range return_range episodic navigation "
-    "exploration update_every"
-).split()
-_PENDING = "state", "action", "reward", "target", "first"
-
-
-def _packed(agent: Agent) -> dict[str, Any]:
-    """List the arrays of a saved agent."""
-    learner, (states, actions) = agent._learner, agent._codebook.labels
-    settings = {name: getattr(agent, name) for name in _SETTINGS}
-    if callable(agent.navigation):  # a function is not data
-        settings["navigation"] = "D"
-    arrays = {
-        "mdpnas_agent": _FORMAT,
-        "settings": json.dumps(settings),
-        "names": json.dumps([_packed_names(states), _packed_names(actions)]),
-        "declared": np.array(agent._codebook.declared, np.int64),
-        "available": agent.available,
-        "start": np.zeros(0) if agent.start is None else agent.start,
-        "exhaustive": learner.problem.exhaustive,
-        "generator": json.dumps(learner.rng.bit_generator.state),
-        "steps": learner.counted,
-        "pending": np.array(learner.pending, float).reshape(-1, len(_PENDING)),
-        "expected": learner.expected,
-    }
-    optional = {
-        "generative": learner.problem.generative and settings["navigation"] != "generative",
-        "violations": agent._violations,
-        "logged": agent._logged,
-        "note": agent._note,
-        "asked": agent._codebook.asked,
-    }
-    arrays |= {name: value for name, value in optional.items() if value}
-    history = {
-        name: np.array([getattr(x, name) for x in learner.history]) for name in _Check._fields
-    }
-    return arrays | learner.samples._asdict() | learner.schedule._asdict() | history
-
-
-def _packed_names(names: _Names) -> dict[str, Any]:
-    if names.numbered:
-        return {"first": names.first, "size": len(names), "room": names.room}
-
-    def storable(name: Any) -> bool:
-        return all(issubclass(kind, tuple | str | int | float) for kind in _types(name))
-
-    listed = list(map(_as_text, names.typed))
-    for name in itertools.filterfalse(storable, listed):
-        raise ValueError(
-            f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
-            "tuples of those"
-        )
-    entry = {"listed": listed, "room": names.room}
-    if names.typed is not names.listed:  # a simulator takes them
-        types = set(_types(tuple(names.typed)))
-        kept = "lists" if _Listed in types else "kept"
-        entry["types"] = kept if types <= _BUILT_IN and not names.lost else "lost"
-    return entry
-
-
-def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
-    listed = entry.get("listed", entry.get("size"))
-    names = _Names(kind, listed, entry["room"], entry.get("first"))
-    if "types" in entry:
-        names.give(listed if entry["types"] == "lists" else _as_text(listed))
-        names.lost = entry["types"] == "lost"
-    return names
-
-
-def _saved_field(saved: Any, name: str, like: Any, length: int | None = None) -> Any:
-    """Read an array of the type and shape of `like`, or of the given `length`."""
-    like = np.asarray(like)
-    value = saved[name].astype(like.dtype, casting="safe")
-    shape = like.shape if length is None else (length,)
-    if value.shape != shape:
-        raise ValueError(f"{name} has the shape {value.shape}, not {shape}")
-    _require(name, value, np.isfinite(value), "must be finite")
-    return value if value.ndim else value.item()
-
-
-def _restore(
-    learner: _OnlineLearner, saved: Any, samples: _Samples, history: Sequence[_Array]
-) -> None:
-    """Set what both formats hold alike, and check that the samples could be a learner's."""
-    S, A = learner.uniform.shape
-    generative = bool(saved.get("generative", learner.problem.generative))
-    learner.restate(
-        learner.problem._replace(
-            exhaustive=_saved_field(saved, "exhaustive", False), generative=generative
-        )
-    )
-    learner.rng.bit_generator.state = json.loads(str(saved["generator"]))
-    blank = learner.schedule._asdict()
-    learner.schedule = _Schedule(**{name: _saved_field(saved, name, blank[name]) for name in blank})
-    learner.samples, learner.counted = samples, _saved_field(saved, "steps", 0)
-    learner.history = [_Check(int(t), *rest) for t, *rest in zip(*history, strict=True)]
-    if samples.count.sum() != learner.counted or (samples.count < 1).any():
-        raise ValueError(f"its counts do not add up to its {learner.counted} steps")
-    in_order = all(map(np.array_equal, samples, _combined(samples.sorted(), samples.pooled)))
-    if not in_order or samples.scatter.min(initial=0) < 0:
-        raise ValueError("its samples are out of order, or have a negative variance")
-    _require_transitions(
-        learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
-    )
-    _require(
-        "guess",
-        learner.schedule.guess,
-        np.isin(learner.schedule.guess, range(A)),
-        "must be an action",
-    )
-    if any(x.frequencies.shape != (S, A) or x.values.shape != (2, S) for x in learner.history):
-        raise ValueError("its history has the wrong shape")
-
-
-def _require_transitions(
-    learner: _OnlineLearner, state: _Array, action: _Array, reward: _Array, target: _Array
-) -> None:
-    problem, (S, A) = learner.problem, learner.uniform.shape
-    good = np.isin(state, range(S)) & np.isin(action, range(A))
-    lowest_target = _END if problem.episodic else 0
-    good &= np.isin(target, range(lowest_target, S))
-    good &= _in_range(reward, problem.rewards)
-    if not good.all() or not problem.available[state.astype(int), action.astype(int)].all():
-        raise ValueError("it holds a transition that its settings rule out")
-
-
-def _read_format_2(cls: type[Agent], saved: Any) -> Agent:
-    states, actions = map(_unpacked_names, ("state", "action"), json.loads(str(saved["names"])))
-    declared, start = saved["declared"], saved["start"]
-    agent = cls(
-        states,
-        actions,
-        states=np.isin(range(len(states)), declared) if len(declared) < len(states) else None,
-        available=saved["available"] if len(states) else None,
-        start=_start_by_name(start, states) if len(start) else None,
-        **json.loads(str(saved["settings"])),
-    )
-    learner = agent._learner
-    if len(saved["starts"]) > len(learner.uniform) and not learner.problem.states_listed:
-        learner.grow(len(saved["starts"]))
-    blank, length = learner.samples._asdict(), len(saved["pair"])
-    lengths = dict.fromkeys(blank, length) | {"pooled": None, "starts": None}
-    samples = _Samples(
-        **{name: _saved_field(saved, name, blank[name], lengths[name]) for name in blank}
-    )
-    _restore(learner, saved, samples, [saved[name] for name in _Check._fields])
-    state, action, reward, target, _ = saved["pending"].T
-    _require_transitions(learner, state, action, reward, target)
-    learner.pending = [
-        (int(s), int(a), r, int(x), bool(first)) for s, a, r, x, first in saved["pending"].tolist()
-    ]
-    learner.expected = _saved_field(saved, "expected", 0)
-    agent._logged, agent._codebook.asked = (int(saved.get(x, 0)) for x in ("logged", "asked"))
-    agent._note = str(saved.get("note", ""))
-    agent._violations = list(map(str, saved.get("violations", [])))
-    return agent
-
-
-def _read_format_1(cls: type[Agent], saved: Any) -> Agent:
-    """Migrate a dense tally of counts, means and scatters, whose last target is the end."""
-    agent = cls(**json.loads(str(saved["settings"])))
-    learner, codebook = agent._learner, agent._codebook
-    S, A = learner.uniform.shape
-    tally = _saved_field(saved, "tally", np.broadcast_to(0.0, (3, S, A, S + 1)))
-    counts, means, scatters = np.roll(tally, 1, -1).reshape(3, S * A, S + 1)
-    pair, column = counts.nonzero()
-    lowest = min(agent.reward_range[0], 0) if agent.episodic else agent.reward_range[0]
-    samples = _Samples(
-        pair=pair.astype(np.int32),
-        target=(column - 1).astype(np.int32),
-        reward=np.clip(means[pair, column] + agent._units.scaled(lowest), *learner.problem.rewards),
-        count=counts[pair, column],
-        scatter=scatters[pair, column],
-        pooled=counts.any(1),  # the single rewards were not kept
-        starts=_saved_field(saved, "starts", np.zeros(S)),
-    )
-    t, statistic, threshold, frequencies = (saved[name] for name in History._fields)
-    history = (
-        t,
-        statistic,
-        threshold,
-        frequencies[:, codebook.declared],
-        np.full((len(t), 2, S), np.nan),
-    )
-    _restore(learner, saved, samples, history)
-    expected = _saved_field(saved, "expected", 0)
-    learner.expected = expected if 0 <= expected < S else _RESET
-    state, action, reward, target, cut = saved["pending"].T
-    reward, target = agent._units.scaled(reward), np.where(target == S, _END, target)
-    _require_transitions(learner, state, action, reward, target)
-    for s, a, r, x, truncated in zip(state, action, reward, target, cut, strict=True):
-        learner.record(int(s), int(a), float(r), int(x), bool(truncated))
-    if agent.done:  # under the bounds of its time, which were not today's
-        learner.conclude(agent._certificate().stop)
-    return agent
-
-
-_READERS = {1: _read_format_1, 2: _read_format_2}
-
-
-@contextlib.contextmanager
-def _archive(path: str | os.PathLike[str], what: str, limit: int = 2**32) -> Iterator[Any]:
-    """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                archive = cast(zipfile.ZipFile, arrays.zip)
-                size = sum(entry.file_size for entry in archive.infolist())
-                _require_size("its unpacked size, in bytes,", size, limit)
-                # NumPy reads only as much as a member's head says, and may not reach its checksum.
-                if member := archive.testzip():
-                    raise ValueError(f"{member} fails its checksum")
-                yield arrays
-        except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds
-            raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
-
-
-def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
-    """Write a draft beside the file, and swap it in."""
-    target, mode = os.path.realpath(path), None
-    if os.path.exists(target):
-        mode = os.stat(target).st_mode
-        if not stat.S_ISREG(mode):
-            raise OSError(f"{path} is not a regular file, and was not replaced")
-        if not mode & 0o222 or not os.access(target, os.W_OK):
-            raise PermissionError(f"{path} is read-only, and was not replaced")
-    draft = f"{target}.{os.urandom(4).hex()}.tmp"
-    try:
-        # A private file's draft is private from the first.
-        with open(draft, "xb", opener=partial(os.open, mode=0o600 if mode else 0o666)) as file:
-            np.savez_compressed(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if mode:
-            os.chmod(draft, stat.S_IMODE(mode))
-        os.replace(draft, target)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.remove(draft)
 
 
 # ======================================================================================
-# 36. Logs
+# 37. Logs
 # ======================================================================================
 # The columns become a `_Log`, which finds out which rows follow one another, and which rows are
 # true transitions. Those become samples. Where the user did not say how the rows were logged, their
@@ -10292,6 +10288,7 @@ class _Log:
         truncated: Any,
         episode: Any,
     ) -> None:
+        self.doubts: list[str] = []
         _require_copies(states, actions, next_states)
         column = _reward_column(rewards, actions, states, next_states, terminated, episode)
         self.shape = shape = column.shape  # (rows,) or (time, environments)
@@ -10319,9 +10316,14 @@ class _Log:
             self.episode.require(self.episode.present(), "must name an episode")
         padding = _minus_one(self.states)
         if padding.any() and (padding == _minus_one(self.actions)).all():
-            _doubt(
+            self.doubt(
                 "state -1 and action -1 only occur together. If they are padding, drop those rows"
             )
+
+    def doubt(self, message: str) -> None:
+        """Warn, and keep the message for the result."""
+        self.doubts.append(message)
+        _doubt(message)
 
     def arrange(self) -> None:
         """Put each environment's rows together: by the log's shape, its states, or its episodes."""
@@ -10353,7 +10355,7 @@ class _Log:
         renamed = np.zeros(len(self.rewards), bool)  # whether a row has a new episode's name
         if self.episode:
             renamed = ~self.joined | _run_starts(self.episode.codes)
-            _warn_of_flags_by_episode(self.terminated, ~renamed)
+            _warn_of_flags_by_episode(self, ~renamed)
         after_end = self.joined & np.roll(self.done, 1)
         if autoreset is None:
             autoreset, self.in_doubt = _autoreset(self, after_end & self.acted, strict)
@@ -10436,11 +10438,12 @@ def _in_order(log: _Log, renamed: _Array) -> bool:
     return bool(ends.max() > 1) or log.autoreset == "next_step"
 
 
-def _warn_of_flags_by_episode(terminated: _Array, continues: _Array) -> None:
+def _warn_of_flags_by_episode(log: _Log, continues: _Array) -> None:
     """Warn if `terminated` describes whole episodes, as after a join with a table of customers."""
+    terminated = log.terminated
     constant = (terminated == np.roll(terminated, 1))[continues].all()
     if constant and 10 <= terminated[continues].sum() < continues.sum():
-        _doubt(
+        log.doubt(
             "terminated is True in every row of some episodes, and in no row of the others. If "
             "it says who left in the end, the result is invalid: set it only in their last row"
         )
@@ -10451,12 +10454,16 @@ def _warn_of_unmarked_ends(log: _Log) -> None:
     age = _ages(log.first | ~log.joined)
     explained = (age == age[log.steps].max()) | (log.vector & ~np.roll(log.joined, -1))
     if np.count_nonzero(log.lost & ~explained) >= 10:
-        _doubt(
+        log.doubt(
             "no episode is marked as ended, so the result assumes that only their records stopped. "
             "Pass terminated= for those that really ended, and truncated= for the others"
         )
 
 
+@_advised(
+    "Pass each column by itself, and then gamma, as in "
+    "certify(df.state, df.action, df.reward, df.next_state, gamma=0.9)"
+)
 def certify(
     states: "_Column",
     actions: "_Column",
@@ -10554,7 +10561,7 @@ def certify(
     if autoreset is not None:
         autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
     if len(log.shape) == 2 and truncated is None and episode is None and autoreset is None:
-        _doubt(
+        log.doubt(
             "a vector environment resets by itself at a time limit, which puts false transitions "
             "in its log. Pass truncated=, or autoreset= if there was no time limit"
         )
@@ -10573,15 +10580,14 @@ def certify(
             "order with episode=, or with terminated= and truncated="
         )
     elif log.in_doubt:
-        _doubt(_RESETS_IN_DOUBT)
+        log.doubt(_RESETS_IN_DOUBT)
     if episodic is None:
         settings["episodic"] = terminated is not None and _rule(rule).general
     agent = _agent_for(log, settings | {"states": declared_states, "actions": declared_actions})
-    rows, notes = _take_log(agent, log, check)
-    facts: Any = {"_rows": rows, "_in_order": log.in_order, "_starts_in_doubt": log.in_doubt}
-    facts["_needs_order"] = next_states is None and not myopic
+    _take_log(agent._recorder, log, check)
+    agent._recorder.origin.needs_order = next_states is None and not myopic
     del log  # the proof needs its memory
-    result = replace(agent.result(), note="; ".join(notes), **facts)
+    result = agent.result()
     agent._learner.conclude(result.stopped)
     return result
 
@@ -10640,7 +10646,7 @@ def _log_stride(log: _Log, width: int) -> int:
     if stride and not width and log.episode:
         stride *= _fits_episodes(log.episode.codes, log.done, stride)
     if not stride and _relabelled(*columns):
-        _doubt(
+        log.doubt(
             "each of next_states is the next row's state under another number, as if the two "
             "columns were numbered separately. If so, the result is invalid: pass the names "
             "themselves"
@@ -10785,9 +10791,9 @@ def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
     )
 
 
-def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
-    """Test a log's rows, and give them to an agent. Return them, and say which were not used."""
-    learner, rows, notes = agent._learner, _log_rows(log, agent._recorder), log.notes()
+def _take_log(recorder: _Recorder, log: _Log, check: bool) -> None:
+    """Test a log's rows, give them to the learner, and note which were not used."""
+    learner, rows, notes = recorder.learner, _log_rows(log, recorder), log.notes()
     counted = tested = rows.pair if log.kept.all() else np.where(log.kept, rows.pair, -1)
     if np.count_nonzero(log.lost) > 1:
         # The ends of those pairs go with the time of the cuts, so only their other rows are tested.
@@ -10803,279 +10809,500 @@ def _take_log(agent: Agent, log: _Log, check: bool) -> tuple[_Rows, list[str]]:
         if n_rows := _leave_out(counted, np.isin(counted, biased)):
             notes.append(
                 f"{_plural(n_rows, 'row')} of {_plural(len(biased), 'pair')}, such as "
-                f"{agent._codebook.show_pair(biased[0])}. Episodes are cut there with no next "
+                f"{recorder.codebook.show_pair(biased[0])}. Episodes are cut there with no next "
                 "state, and the cuts depend on the reward. Pass next_states, or end each such "
                 "episode with its last state"
             )
             _doubt(f"the result does not use {notes[-1]}")
     if check:
         shown = rows._replace(follows=rows.follows & log.order_shown)
-        _test_assumptions(agent, shown, tested, _quarters(len(tested))[log.states.order])
+        _test_assumptions(recorder, shown, tested, _quarters(len(tested))[log.states.order])
     S, A = learner.uniform.shape
     blank = learner.samples._replace(starts=_sums(rows.pair[rows.first] // A, None, S))
     learner.add(_counted(blank, counted, rows.target, rows.reward))
-    agent._logged = learner.steps
-    return rows, notes
+    origin, recorder.log = recorder.origin, _LogRows(rows, log.in_order, log.in_doubt)
+    origin.logged, origin.unused, origin.doubts = learner.steps, "; ".join(notes), log.doubts
 
 
 # ======================================================================================
-# 37. Runs
+# 38. Sources
 # ======================================================================================
+# A source is what a run samples. It has one class for each kind, and `_source_of` picks it.
 
 
-_System = MDP | _Environment | Callable[..., tuple[object, ...]]  # what a run samples
+class _Source:
+    """What a run needs of a source. Call `new_agent` or `require_same`, then `start` and `draw`."""
 
+    max_steps: int  # the default
+    shows_setting = False  # whether it can show, before any sample, that the paper covers it
+    outside_paper = ""  # a feature of it that the paper does not cover
+    draw: Callable[[int], None]  # gives the learner at most that many samples
 
-def run(
-    problem: "_System",
-    delta: float = 0.1,
-    *,
-    rule: str = _PAPER_IF_COVERED,
-    epsilon: float = 0.0,
-    objective: str = "all",
-    start: "_Start" = None,
-    horizon: int | None = None,
-    return_range: tuple[float, float] | None = None,
-    gamma: float | None = None,
-    reward_range: tuple[float, float] | None = None,
-    states: int | _NameList = None,
-    actions: int | _NameList = None,
-    available: "_Available" = None,
-    episodic: bool | None = None,
-    navigation: "_Navigation" = "D",
-    exploration: str | float | None = None,
-    m: int | None = None,
-    update_every: int | None = None,
-    engine: str = "auto",
-    seed: _Seed = None,
-    max_steps: int | None = None,
-    progress: bool = True,
-    vectorized: bool = False,
-    executor: Executor | None = None,
-    stop: str = "proven",
-) -> Result:
-    """Sample until the best policy is known, with probability at least 1 - delta.
-
-    Parameters
-    ----------
-    problem : MDP, environment or callable
-        A model, an environment or a simulator. The learner sees only its samples.
-
-        - A model is explored along one trajectory.
-        - An environment is explored in the same way. It is any object whose `reset` and `step`
-          return what Gymnasium's do. It needs discrete spaces, or else `states` and `actions`.
-        - A simulator is a function ``simulate(state, action, rng)``, which can be called for any
-          pair. It draws from the NumPy generator `rng`, and returns ``(next_state, reward)`` or
-          ``(next_state, reward, terminated)``. If you compile it with ``numba.njit``, the loop
-          around it is compiled too. Otherwise about 60 extra calls check that it keeps no state.
-    delta : float
-        The error probability, in (0, 1).
-    rule : {"paper", "bernstein"}
-        The stopping rule. The Bernstein rule has the same guarantee as the paper's, and needs far
-        fewer samples. It also allows ties, episodes, horizons and any bounded rewards. If you leave
-        `rule` out, the paper's rule is used where it applies, and the Bernstein rule elsewhere. If
-        a sample shows that the paper's rule does not apply, the run starts again. A result of the
-        paper's rule assumes that episodes never end, so pass "bernstein" if they can end rarely.
-    epsilon, objective, start, horizon, return_range
-        What to prove; see `Agent`. A model's own horizon is the default. So is its start, if the
-        start is the objective.
-    gamma, reward_range, states, actions, available, episodic
-        What you know about an environment or a simulator; see `Agent`. A model already has them.
-        `gamma` and `reward_range` are required. A simulator also needs `actions`, and either
-        `states` or a `start` from which the run finds them. With found states, `available` must be
-        a function. A simulator's episodes can end if its first outcome has three values.
-    navigation, exploration, m, update_every
-        How to sample; see `Agent`.
-    engine : {"auto", "step", "leap"}
-        How to simulate an MDP. "step" takes every step. "leap" draws the counts of a long block of
-        steps at once, from exactly the same distribution.
-    seed : int, optional
-        The same seed gives the same result. It also seeds an environment.
-    max_steps : int, optional
-        When to give up. The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an
-        environment.
-    progress : bool
-        Show a progress line on stderr after two seconds.
-    vectorized : bool
-        Call a simulator with arrays of up to 131,072 states and actions. A tuple of numbers is a
-        row of its array. The function must return arrays, and draw separately for each sample.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        What runs a simulator's batches. Its workers must be able to import this module. The result
-        for a seed does not depend on the executor.
-    stop : {"proven", "likely"}
-        "likely" ends the run as soon as `Result.likely_loss` is at most `epsilon`, which must be
-        positive. That is an estimate, so nothing is proven, and `Result.stopped` is False. `resume`
-        can continue to the proof.
-
-    Returns
-    -------
-    Result
-
-    Notes
-    -----
-    Any exception that interrupts the run, including Ctrl-C, has an attribute ``agent`` that holds
-    every sample. Pass it to `resume`, or save it.
-
-    Examples
-    --------
-    >>> run(river_swim(), seed=0).policy
-    array([1, 1, 1, 1, 1])
-    """
-    settings = _picked_for(Agent, locals())
-    problem = _read_problem(problem, vectorized, executor, available)
-    course = _course(problem, engine, max_steps, progress, stop)
-    return _under_rule(lambda given: _learn(*_prepared(problem, given), course), settings)
-
-
-def resume(
-    agent: Agent,
-    problem: "_System",
-    *,
-    engine: str = "auto",
-    max_steps: int | None = None,
-    progress: bool = True,
-    vectorized: bool = False,
-    executor: Executor | None = None,
-    states: _NameList = None,
-    actions: _NameList = None,
-    available: "Callable[..., _Choices] | None" = None,
-    stop: str = "proven",
-) -> Result:
-    """Continue a run from a reset. The agent keeps its samples and its rule.
-
-    Parameters
-    ----------
-    agent : Agent
-        From ``result.agent``, from `Agent.load`, or from the ``agent`` attribute of the
-        exception that interrupted a run.
-    problem : MDP, environment or callable
-        The problem that the agent's samples came from.
-    engine, max_steps, progress, vectorized, executor, stop
-        As for `run`. `max_steps` includes the steps already taken.
-    states, actions : sequence, optional
-        All the agent's names, in the types that your simulator takes. Give them if the agent comes
-        from a log or from your own loop. Give them also for a loaded agent whose names are enums or
-        named tuples.
-    available : callable, optional
-        The function that the run was given, if its states are found from a start. An agent does
-        not keep it.
-
-    Returns
-    -------
-    Result
-    """
-    if not isinstance(agent, Agent):
-        raise ValueError(
-            f"agent must be an Agent, such as result.agent, got {type(agent).__name__}"
+    def new_agent(self, arguments: Mapping[str, Any]) -> Agent:
+        """Make the agent for the `arguments` of a run. None is a setting that was left out."""
+        required = "delta", "rule", "epsilon", "objective", "navigation"
+        settings = _picked_for(Agent, arguments).items()
+        given = self.settings(
+            {name: x for name, x in settings if x is not None or name in required}
         )
-    problem = _read_problem(problem, vectorized, executor, available)
-    course = _course(problem, engine, max_steps, progress, stop)
-    if available is not None and not (callable(available) and agent._codebook.asked):
-        raise ValueError("resume takes available= only as the function that the run was given")
-    start = _start_by_name(agent.start, agent._codebook.labels.states)
-    problem = _posed(problem, agent.horizon, start)
-    if isinstance(problem, MDP) or _has_spaces(problem):
-        _require_same_problem(agent, problem)
-    for names, given in zip(agent._codebook.labels, (states, actions), strict=True):
-        if given is not None:
-            names.give(given)
-    if agent.done:  # it may have observed more since that check
-        agent._learner.conclude(agent.result().stopped)
-    return _learn(agent, problem, course)
+        fits = (self.shows_setting or _asks_for_the_paper(given)) and not self.outside_paper
+        if isinstance(given["rule"], _Default) and not fits:
+            given["rule"] = "bernstein"
+        return Agent(**given)
+
+    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Add what the source itself says to the `given` arguments of `Agent`."""
+        raise NotImplementedError
+
+    def require_same(self, agent: Agent) -> None:
+        """Refuse an agent whose samples plainly came from another source."""
+
+    def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
+        """Check that a run can end, and prepare to draw."""
+        if engine == "leap":
+            raise ValueError(
+                'engine="leap" needs an MDP: an environment or a function can only step'
+            )
+        self.agent, self.recorder, self.learner = agent, agent._recorder, agent._learner
 
 
-class _Course(NamedTuple):
-    """How a run goes, and when it ends."""
-
-    engine: str
-    max_steps: int
-    progress: bool
-    stop: str
+def _asks_for_the_paper(given: Mapping[str, Any]) -> bool:
+    """Say whether a call gives a setting that has a meaning only in the paper's analysis."""
+    by_m = "m" in given or given.get("exploration") in ("communicating", "theorem")
+    return by_m or given["navigation"] == "C"
 
 
-def _course(problem: Any, engine: str, max_steps: Any, progress: bool, stop: str) -> _Course:
-    if max_steps is None:
-        max_steps = 10**10 if isinstance(problem, _Simulator) else 10**8
-        max_steps = _MAX_STEPS if isinstance(problem, MDP) else max_steps
-    engine, stop = _option("engine", engine, *_ENGINES), _option("stop", stop, "proven", "likely")
-    return _Course(engine, _whole("max_steps", max_steps, 0), progress, stop)
+def _require_given(what: str, given: Collection[str], needs: set[str], advice: str = "") -> None:
+    if missing := sorted(needs.difference(given)):
+        raise ValueError(f"{what} needs {' and '.join(f'{x}=' for x in missing)}{advice}")
 
 
-def _under_rule(attempt: Callable[[dict[str, Any]], Any], settings: dict[str, Any]) -> Any:
-    """Make an attempt. If the rule was left out, and the paper's does not fit, start again."""
-    if not isinstance(settings["rule"], _Default):
-        return attempt(settings)
-    if not callable(settings.get("available")):  # which is asked only once for each state
-        rng = _generator(settings["seed"])
-        settings = {
-            name: _listed(name[:-1], x)
-            if name in ("states", "actions") and isinstance(x, Iterator)
-            else x
-            for name, x in (settings | {"seed": rng}).items()
-        }
-        before = rng.bit_generator.state
-        with contextlib.suppress(_OutsidePaper):
-            return attempt(settings)
-        rng.bit_generator.state = before
-    return attempt(settings | {"rule": "bernstein"})
+def _require_equal(name: str, own: Any, its: Any) -> None:
+    if own != its:
+        raise ValueError(f"the agent's {name} is {_brief(own)}, but the problem's is {_brief(its)}")
 
 
-def _learn(agent: Agent, problem: Any, course: _Course) -> Result:
-    """Run the loop, with a line of progress, and lose no sample to an exception."""
-    line, simulated = _Progress(course.progress), isinstance(problem, _Simulator)
-    try:
-        result = _explored(agent, _source(agent, problem, course), course, line)
-        if simulated and result.note == _NO_RANDOMNESS:
-            _doubt(_NO_RANDOMNESS)
-    except BaseException as error:
-        note = f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
-        if not agent.steps:
-            found = simulated and not agent._learner.problem.states_listed
-            note = f"start was read as these states: {_listing(agent.states)}." * found
-        _attach(error, note, agent=agent)
-        if isinstance(error, _OutcomeError) and simulated:  # going on would leave out that outcome
-            agent._violations = [
-                f"{error}. If the simulator can really return this, correct the declared range or "
-                "states, and restart"
-            ]
-        raise
-    finally:
-        line.close()
-    if isinstance(problem, MDP):
-        vars(result)["note"] = ""  # a model is not suspected of seeding itself
-    return result
+def _typed_names(kind: str, given: Any, room: float = 0) -> Any:
+    """Read a count or some names. Note the types in which the user's code takes the names."""
+    if not isinstance(given, Iterable):
+        return given
+    names = _Names(kind, given := _listed(kind, given), room)
+    if not names.numbered:
+        names.give(given)
+    return names
 
 
-def _explored(agent: Agent, source: Any, course: _Course, line: "_Progress") -> Result:
-    """Sample until the rule stops, the steps run out, or the likely loss is small enough."""
-    learner, status = agent._learner, partial(_status, agent)
-    limit = learner.steps if course.stop == "likely" else course.max_steps
-    while True:
-        with _naming(agent._codebook.show):
-            for _ in learner.explore(source.draw, min(limit, course.max_steps)):
-                line.show(status)
-        result = agent.result()
-        learner.conclude(result.stopped)
-        if result.stopped:
-            return result
-        if course.stop == "likely" and (loss := result._likely(agent.epsilon)) <= agent.epsilon:
-            return _as_likely(result, loss)
-        if limit >= course.max_steps:
-            return replace(result, reason=f"the run reached max_steps, and {result.reason}")
-        limit = max(math.ceil(1.5 * learner.steps), learner.uniform.size)
+class _ModelSource(_Source):
+    """A model. The learner is told its sizes and its ranges, but nothing of P or R."""
+
+    max_steps, shows_setting = _MAX_STEPS, True
+
+    def __init__(self, mdp: MDP) -> None:
+        self.mdp, self.outside_paper = mdp, _model_outside_paper(mdp)
+
+    def pose(self, horizon: Any, start: Any) -> dict[str, Any]:
+        """Take a run's horizon and start, if the model has none. Return what a learner is told."""
+        mdp = self.mdp
+        if horizon is not None and horizon != mdp.horizon:
+            if mdp.horizon:
+                raise ValueError(
+                    f"horizon is {mdp.horizon} in the problem. Remove horizon={_brief(horizon)}"
+                )
+            mdp = mdp._but(horizon=_read_horizon(horizon, mdp.R.size))
+        if start is not None and (mdp.start is None or not mdp._start_given):
+            law = _normalised(1.0 * _read_objective_start(start, mdp._labels.states))
+            mdp = mdp._but(start=law, _start_given=True)
+        self.mdp, told = mdp, "gamma reward_range available episodic horizon".split()
+        return {name: getattr(mdp, name) for name in told}
+
+    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Add what a learner may know of the model."""
+        known = self.pose(given.pop("horizon", None), given.get("start"))
+        mdp, (states, actions) = self.mdp, self.mdp._labels
+        known |= {"states": np.isin(range(len(states)), _reachable(mdp)), "actions": None}
+        for name in sorted(known.keys() & given.keys()):
+            raise ValueError(
+                f"{name} is taken from the problem. Remove {name}={_brief(given[name])}"
+            )
+        if mdp._open_ended:
+            _solved(mdp)  # an infinite value is the first thing to say
+        if given["objective"] == "start" and "start" not in given:
+            if mdp.start is None or not mdp._start_given:
+                raise ValueError('objective="start" needs a start: give the MDP or the run start=')
+            given["start"] = _start_by_name(mdp.start, states)
+        return given | known | {"n_states": states, "n_actions": actions}
+
+    def require_same(self, agent: Agent) -> None:
+        """Compare the names, and all else that the agent was told."""
+        labels = agent._codebook.labels
+        known = self.pose(agent.horizon, _start_by_name(agent.start, labels.states))
+        if any(names.room == math.inf for names in labels):
+            raise ValueError(
+                "the agent's states or actions were taken from its data, so it cannot continue "
+                "on a model. Declare them when you make the agent"
+            )
+        for own, its in zip(labels, self.mdp._labels, strict=True):
+            _require_equal(f"list of {own.kind}s", _as_text([*own]), _as_text([*its]))
+        known["states"] = self.mdp.states[_reachable(self.mdp)]
+        for name, its in known.items():
+            _require_equal(name, _as_text(_plain(getattr(agent, name))), _as_text(_plain(its)))
+
+    def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
+        """Check that the rule can stop, and choose the engine."""
+        learner, origin, doubt = agent._learner, agent._recorder.origin, self.mdp._doubt
+        sampler = _model_sampler(self.mdp, agent._recorder, engine)
+        _require_stoppable(self.mdp, agent, sampler)
+        at_will = agent.navigation == "generative"
+        learner.restate(learner.problem._replace(exhaustive=True, generative=at_will))
+        origin.modelled = True
+        if doubt and doubt not in origin.doubts:
+            origin.doubts = [*origin.doubts, doubt]
+        self.draw = sampler.draw
 
 
-def _as_likely(result: Result, loss: float) -> Result:
-    """Say in a result that its run ended on an estimate."""
-    where = " in the states seen" if len(result.unseen) else ""
-    where = " at the start" if result.agent.objective == "start" else where
-    reason = (
-        f"the policy is probably within {result.agent.epsilon:g} of optimal{where}"
-        f"{_IF_ASSUMED * bool(result.violations)}. This is an estimate, not a proof"
+def _model_sampler(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSampler:
+    """Put a model's outcomes in the learner's terms."""
+    codebook, learner = recorder.codebook, recorder.learner
+    A, n_slots = mdp.n_actions, len(codebook.declared)
+    slot = np.append(codebook.on_states(np.arange(n_slots), -1), _END).astype(np.int32)
+    outcomes = mdp._outcomes
+    law = _no_samples(n_slots, A)._replace(
+        pair=(slot[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
+        target=slot[outcomes.target],
+        reward=recorder.units.scaled(outcomes.reward),
+        count=outcomes.probability,
+        scatter=np.zeros(len(outcomes.pair)),
+        starts=_start_law(mdp)[codebook.declared],
     )
-    result = replace(result, reason=reason, _ended_on_estimate=True)
-    vars(result)["likely_loss"] = loss
-    return result
+    # The outcomes of states that are not declared have a negative pair.
+    law = law.sorted().take(slice(np.count_nonzero(law.pair < 0), None))
+    law = _combined(law, law.pooled | mdp.bernoulli)._replace(pooled=law.pooled)
+    if mdp.bernoulli:
+        low, high = learner.problem.rewards
+        law = law._replace(reward=np.clip((law.reward - low) / (high - low), 0, 1))
+    # Most columns equal the model's own, and a large model has no room for copies.
+    own = outcomes.pair, outcomes.state, outcomes.reward, outcomes.probability
+    law = law.sharing(own)._replace(scatter=np.broadcast_to(0.0, len(law.pair)))
+    return _ModelSampler(learner, law, mdp.bernoulli, engine)
+
+
+def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSampler) -> None:
+    """Refuse a model on which the rule could never stop, or would rest on something false."""
+    states, show = np.array(agent._codebook.declared), mdp._labels.states.show
+    if agent.navigation != "generative":
+        _require_communicating(mdp, states)
+        if mdp.horizon and agent.objective == "all":
+            far = _moves_from(_adjacency(mdp), _start_law(mdp) > 0)[states] >= mdp.horizon
+            if far.any():
+                raise ValueError(
+                    f"no episode can act in {show(states[far.argmax()])} within the horizon. Use "
+                    'objective="start", or navigation="generative"'
+                )
+    if agent.return_range is not None:
+        _require_return_range(mdp, agent, source.possible())
+    if mdp._open_ended:
+        _require_no_idling(mdp, agent, states)
+    if not agent.epsilon:
+        _require_unique(mdp, states)
+
+
+def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
+    """Refuse a range of returns that the model's `outcomes` can leave."""
+    problem = agent._learner.problem
+    row, advice = _return_outside(problem, outcomes), ""
+    if mdp._open_ended:
+        advice = ". If costs can add up without limit, use -inf as its low end"
+        idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
+        low, high = cast(Interval, problem.returns)
+        if idle.any() and not low <= 0 <= high:
+            row, advice = int(idle.argmax()), ". Staying there forever is free, and returns 0"
+    if row is not None:
+        raise ValueError(
+            f"the model contradicts return_range={agent.return_range}: some actions and outcomes "
+            f"from {agent._codebook.show(row)} have a return outside it{advice}"
+        )
+
+
+def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
+    """At gamma = 1, no data can rule out that idling forever leaks to either end of the range."""
+    idle = _idle_pairs(mdp._dynamics)[states].any(1)
+    if not idle.any():
+        return
+    lowest, highest = cast(_Range, agent.return_range)
+    lowest = max(lowest, -1e9 * (agent._recorder.units.unit + agent.epsilon))
+    low, high = (_solve_undiscounted(mdp._dynamics, end).values for end in (lowest, highest))
+    excess = high - low
+    if agent.objective == "start":
+        start = cast(_Array, agent.start)
+        excess = excess[start] if start.dtype == bool else excess @ start
+    else:
+        excess = excess[states]
+    if excess.max() >= agent.epsilon:
+        raise ValueError(
+            f"a policy can stay forever at no cost in {mdp._labels.states.show(states[idle][0])}, "
+            f"so at gamma = 1 the loss bound cannot fall below {excess.max():.3g}, and the run "
+            f"would never stop. {_USE_HORIZON}"
+        )
+
+
+_OLD_GYM = (
+    "If it is an environment of the old `gym` package, use Gymnasium's, or wrap it with "
+    "shimmy.GymV21CompatibilityV0"
+)
+
+
+class _EnvironmentSource(_Source):
+    """A live environment, which is stepped once for each `draw`."""
+
+    max_steps = 10**8
+
+    def __init__(self, env: Any) -> None:
+        if hasattr(env, "num_envs"):
+            raise ValueError(
+                "env is a vector environment. Pass a single one, or log its steps for certify"
+            )
+        self.env, self.space = env, getattr(env, "action_space", None)
+        self.names: dict[str, _Names] = {}  # of the spaces that can be listed
+        self.unlisted = ""  # why another cannot
+        for kind in "state", "action":
+            try:
+                self.names[kind] = _space_names(env, kind)
+            except ValueError as error:
+                self.unlisted = self.unlisted or str(error)
+
+    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Take the names from the spaces, or else from the call."""
+        unnamed = [kind for kind in ("state", "action") if kind not in self.names]
+        _require_given(f"{self.unlisted}. So this env", given, {f"{x}s" for x in unnamed})
+        _require_given("a live environment", given, {"gamma", "reward_range"})
+        for kind in unnamed:
+            given[f"n_{kind}s"] = _typed_names(kind, given.pop(f"{kind}s"))
+        if "actions" in given and {*_Names("action", given.pop("actions"))} != {
+            *self.names["action"]
+        }:
+            raise ValueError("actions differs from env.action_space. Remove actions=")
+        return {f"n_{kind}s": names for kind, names in self.names.items()} | given
+
+    def require_same(self, agent: Agent) -> None:
+        """Compare the names, which are looked up in any order."""
+        for names in agent._codebook.labels:
+            own, its = _as_text([*names]), _as_text([*self.names.get(names.kind, names)])
+            if names.room == len(names) and set(own) != set(its):
+                _require_equal(f"list of {names.kind}s", own, its)
+
+    def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
+        """Prepare for a reset."""
+        super().start(agent, engine, budget)
+        if agent.navigation == "generative":
+            raise ValueError(_NEEDS_A_MODEL)
+        self.learner.restate(self.learner.problem._replace(generative=False))
+        states, actions = agent._codebook.labels
+        self.actions = actions.listed if "action" in self.names else actions.given()
+        # The one entry of a Box may have been named by itself.
+        boxed = getattr(getattr(self.env, "observation_space", None), "shape", None) == (1,)
+        self.unboxes = boxed and not any(isinstance(state, tuple) for state in states)
+        # A new seed each time, or a resumed run would replay its episodes.
+        self.seed: int | None = int(self.learner.rng.integers(2**31))
+        parameters = inspect.signature(self.env.reset).parameters.values()
+        if not (self.names or any(x.name == "seed" or x.kind == x.VAR_KEYWORD for x in parameters)):
+            self.seed = None
+        self.slot, self.clock = _RESET, 0  # holding the slot, not the observation, which may change
+
+    def reset(self) -> None:
+        """Begin an episode."""
+        try:
+            first = self.env.reset() if self.seed is None else self.env.reset(seed=self.seed)
+        except TypeError as error:
+            if "seed" not in str(error):
+                raise
+            raise ValueError(f"env.reset must take seed=, as in Gymnasium. {_OLD_GYM}") from error
+        if not isinstance(first, tuple) or len(first) != 2:
+            raise ValueError(
+                f"env.reset must return (state, info), got {_brief(first)}. {_OLD_GYM}"
+            )
+        state = np.squeeze(first[0]) if self.unboxes else first[0]
+        self.slot = self.recorder.slot("the state from env.reset", state)
+        self.seed, self.clock = None, 0
+        self.learner.expected = _RESET
+
+    def draw(self, limit: int) -> None:
+        """Take one step."""
+        learner = self.learner
+        if self.slot == _RESET:
+            self.reset()
+        action = self.actions[learner.act(self.slot)]
+        steps = learner.steps
+        outcome = self.env.step(_element(self.space, action))
+        try:
+            self.record(action, outcome)
+        except KeyboardInterrupt:
+            if learner.steps == steps:  # this sample has been paid for
+                self.record(action, outcome)
+            raise
+        self.clock += 1
+        self.slot = learner.expected
+
+    def record(self, action: Any, outcome: Any) -> None:
+        """Pass on what a step returned."""
+        if len(outcome) != 5:
+            raise ValueError(
+                "env.step must return (state, reward, terminated, truncated, info), "
+                f"got {len(outcome)} values. {_OLD_GYM}"
+            )
+        following, reward, terminated, truncated, _ = outcome
+        if self.clock + 1 == self.learner.problem.horizon:
+            truncated = True
+        following = np.squeeze(following) if self.unboxes else following
+        self.recorder.record(self.slot, action, reward, following, terminated, truncated)
+
+
+class _SimulatorSource(_Source):
+    """A function that samples any pair directly, a block at a time.
+
+    The batches and their seeds do not depend on what executes them, and are taken in order.
+    """
+
+    max_steps = 10**10
+    decides_ending = False  # whether its first outcome says if episodes can end
+
+    def __init__(self, simulate: Any, vectorized: bool, executor: Any, available: Any) -> None:
+        self.simulate, self.vectorized, self.executor = simulate, vectorized, executor
+        self.workers = None if isinstance(executor, ThreadPoolExecutor) else executor
+        self.available = available if callable(available) else None
+
+    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Read the names. With no list of states, they are found from the start."""
+        finds_states = "start" in given and (self.available or "available" not in given)
+        advice = ". To find the states, give start=, and give any available= as a function"
+        _require_given("a simulator", given, {"actions", "gamma", "reward_range"})
+        _require_given("a simulator", given, {"start" if finds_states else "states"}, advice)
+        if given["objective"] == "start":
+            _require_given("a simulator", given, {"start"})
+        if "states" in given:
+            given["n_states"] = _typed_names("state", given.pop("states"))
+        else:
+            given["n_states"] = _typed_names("state", _first_states(given["start"]), math.inf)
+        given["n_actions"] = _typed_names("action", given.pop("actions"))
+        self.decides_ending = "episodic" not in given
+        if given["navigation"] == "D":
+            given["navigation"] = "generative"
+        return given
+
+    def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
+        """Prepare the calls and their checks."""
+        super().start(agent, engine, budget)
+        codebook, problem = agent._codebook, self.learner.problem
+        listed = codebook.labels.states.room == len(codebook.labels.states)
+        if codebook.n_asked and not listed and not self.available:
+            raise ValueError(
+                "the agent's legal actions came from a function, which an agent does not keep. "
+                "Pass it again, as resume(..., available=...)"
+            )
+        if not listed and np.isneginf(_value_range(problem).low).any():
+            raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
+        self.learner.restate(problem._replace(exhaustive=listed, generative=True))
+        self.recorder.origin.modelled = False
+        self.check = _SimulatorCheck(
+            self.recorder, budget, numba.extending.is_jitted(self.simulate)
+        )
+        self.caller = _Caller(self.simulate, self.vectorized, self.translator())
+        self.discoveries = 0  # the blocks that found new states
+
+    def translator(self) -> _Translator:
+        """Translate the states so far, and ask the user's function for the actions of new ones."""
+        codebook, problem = self.recorder.codebook, self.learner.problem
+        if self.available and codebook.n_asked < len(codebook.declared):
+            try:
+                codebook.ask(self.available)
+            finally:  # a spare slot keeps all actions
+                available = codebook.on_slots(codebook.available, len(problem.available), True)
+                self.learner.restate(problem._replace(available=available))
+        return _Translator(self.simulate, self.vectorized, self.recorder)
+
+    def draw(self, limit: int) -> None:
+        """Sample up to the next update, or make one trial, or repeat one."""
+        n_named = len(self.caller.names.states)
+        try:
+            for batch in self.batches(limit):
+                self.take(batch)
+        except BaseException as error:
+            if isinstance(error, _OutcomeError):  # going on would leave out that outcome
+                self.recorder.origin.violations = [
+                    f"{error}. If the simulator can really return this, correct the declared "
+                    "range or states, and restart"
+                ]
+            if not self.learner.steps and not self.learner.problem.states_listed:
+                _attach(error, f"start was read as these states: {_listing(self.agent.states)}.")
+            raise
+        if n_named < (n_states := self.agent.n_states):
+            self.caller.names = self.translator()
+            self.discoveries += 1
+            if self.discoveries == 200:
+                _warn(
+                    f"the simulator keeps finding new states: {n_states:,} so far. If they never "
+                    "end, as with a counter, the run may never stop. Cap them, or put them in bins"
+                )
+
+    def batches(self, limit: int) -> Iterable[_Batch]:
+        """Check the function, and then call it."""
+        learner, caller, check = self.learner, self.caller, self.check
+        named = learner.problem.available[: len(caller.names.states)]
+        steps = min(learner.schedule.due - learner.steps, limit, 2**30)
+        check.before_block(caller, np.flatnonzero(named).astype(np.int32), steps, self.workers)
+        if check.trials and not check.n_trials and not self.workers:
+            check.repeat(caller)
+            return []
+        weights = learner.behaviour()[: len(named)] * named
+        share_out = partial(_shared_out, learner.rng, weights=weights if weights.any() else named)
+        if check.n_trials or self.decides_ending:
+            pair = (named if self.decides_ending else share_out(1)).argmax()
+            return [check.trial(caller, np.array([pair], np.int32))]
+        counts = share_out(min(steps, check.budget.end - learner.steps))
+        tasks = list(_tasks(counts, caller.vectorized or caller.names.compiles, learner.rng))
+        work = caller.batch_in_worker if self.workers else caller.batch
+        work = partial(work, learner.samples.pooled)
+        return (
+            _finished(self.executor, work, tasks)
+            if self.executor
+            else itertools.starmap(work, tasks)
+        )
+
+    def take(self, batch: _Batch) -> None:
+        """Give the learner a batch, and raise what ended it early."""
+        if self.decides_ending and not (batch.flagged or batch.error):
+            self.agent._adjust("episodic", False)
+            vars(self.agent)["episodic"], self.caller.names.check = False, self.recorder.check
+        self.decides_ending = False
+        units, learner, samples = self.recorder.units, self.learner, batch.samples
+        slots = np.full(len(batch.next_states) + 1, _END, np.int32)
+        for code in np.unique(samples.target[samples.target != _END]):
+            slots[code] = self.recorder.slot("next_state", batch.next_states[code])
+        blank = _no_samples(*learner.uniform.shape)
+        blank.pooled[: len(samples.pooled)] = samples.pooled
+        scaled = units.scaled(samples.reward), samples.count, samples.scatter / units.unit**2
+        learner.add(_Samples(samples.pair, slots[samples.target], *scaled, *blank[5:]).sorted())
+        if batch.error:
+            raise batch.error
+
+
+def _source_of(problem: Any, vectorized: bool, executor: Any, available: Any) -> _Source:
+    """Tell a model, an environment and a simulator apart. Nothing asks again."""
+    executor = _read_executor(executor)
+    if isinstance(problem, MDP) or (hasattr(problem, "reset") and hasattr(problem, "step")):
+        if vectorized or executor is not None:
+            raise ValueError("vectorized= and executor= are for a simulator function. See run_many")
+        return _ModelSource(problem) if isinstance(problem, MDP) else _EnvironmentSource(problem)
+    if not callable(problem):
+        raise ValueError(
+            "problem must be an MDP, or have reset and step, or be a function "
+            f"simulate(state, action, rng), got {type(problem).__name__}"
+        )
+    return _SimulatorSource(problem, bool(vectorized), executor, available)
+
+
+# ======================================================================================
+# 39. Runs
+# ======================================================================================
 
 
 class _Progress:
@@ -11127,256 +11354,242 @@ def _status(agent: Agent) -> str:
     return f"{agent.steps:,} steps{states}; the evidence is at {share:.1%} of what a proof needs"
 
 
-def _read_problem(problem: Any, vectorized: bool, executor: Any, available: Any) -> Any:
-    """Tell a model, an environment and a simulator function apart."""
-    executor = _read_executor(executor)
-    if isinstance(problem, MDP) or (hasattr(problem, "reset") and hasattr(problem, "step")):
-        if vectorized or executor is not None:
-            raise ValueError("vectorized= and executor= are for a simulator function. See run_many")
-        return problem
-    if not callable(problem):
-        raise ValueError(
-            "problem must be an MDP, or have reset and step, or be a function "
-            f"simulate(state, action, rng), got {type(problem).__name__}"
-        )
-    return _Simulator(
-        problem, bool(vectorized), executor, available if callable(available) else None
-    )
+class _Run:
+    """Lets an agent sample a source, until a proof, an estimate or the budget ends that."""
 
+    def __init__(
+        self,
+        agent: Agent,
+        source: _Source,
+        engine: str,
+        max_steps: Any,
+        progress: bool,
+        stop: str,
+    ) -> None:
+        self.agent, self.learner, self.source = agent, agent._learner, source
+        self.engine, self.line = _option("engine", engine, *_ENGINES), _Progress(progress)
+        self.likely = _option("stop", stop, "proven", "likely") == "likely"
+        most = source.max_steps if max_steps is None else _whole("max_steps", max_steps, 0)
+        self.budget = _Budget(agent._recorder, most, max_steps is not None)
+        self.pause = agent.steps if self.likely else most  # the step of the next look at the result
+        self.status = partial(_status, agent)
 
-def _prepared(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
-    """Make the agent of a run, and the problem as it is posed. None is a setting left out."""
-    problem = _posed(problem, settings["horizon"], settings["start"])
-    required = "delta", "rule", "epsilon", "objective", "navigation"
-    given = {
-        name: value for name, value in settings.items() if value is not None or name in required
-    }
-    if not isinstance(problem, MDP) and not _has_spaces(problem):
-        return _prepared_by_names(problem, given)
-    known = _known_of(problem, settings["rule"])
-    if missing := [name for name in ("gamma", "reward_range") if name not in known | given]:
-        raise ValueError(f"a live environment needs {' and '.join(f'{x}=' for x in missing)}")
-    for name in sorted({*known, "actions"} & given.keys()):
-        raise ValueError(f"{name} is taken from the problem. Remove {name}={_brief(given[name])}")
-    if isinstance(problem, MDP):
-        given["horizon"] = problem.horizon
-        if problem._open_ended:
-            _solved(problem)  # an infinite value is the first thing to say
-        if given["objective"] == "start" and "start" not in given:
-            if problem.start is None or not problem._start_given:
-                raise ValueError('objective="start" needs a start: give the MDP or the run start=')
-            given["start"] = _start_by_name(problem.start, problem._labels.states)
-    return Agent(**given, **known), problem
+    def start(self) -> None:
+        """Refuse a run that could not end, or whose rule does not cover the source."""
+        if self.likely and not self.agent.epsilon:
+            raise ValueError('stop="likely" needs epsilon > 0, the loss that you accept')
+        if cause := _never_stops(self.learner.problem):
+            raise ValueError(cause)
+        if not self.learner.rule.general:
+            _require_inside_paper(self.source.outside_paper)
+        self.source.start(self.agent, self.engine, self.budget)
 
+    def steps_left(self) -> int:
+        """Show the progress, and say how many samples may be drawn next."""
+        self.line.show(self.status)
+        return min(self.pause, self.budget.end) - self.learner.steps
 
-def _prepared_by_names(problem: Any, settings: dict[str, Any]) -> tuple[Agent, Any]:
-    """Make the agent for a simulator, or for an environment with no spaces."""
-    start, simulated = settings.get("start"), isinstance(problem, _Simulator)
-    finds_states = (
-        simulated and start is not None and (problem.available or "available" not in settings)
-    )
-    needs = {"actions", "gamma", "reward_range", "start" if finds_states else "states"}
-    needs |= {"start"} if simulated and settings["objective"] == "start" else set()
-    if missing := sorted(needs - settings.keys()):
-        what = "a simulator" if simulated else "an env with no observation_space or action_space"
-        advice = ". To find the states, give start=, and give any available= as a function"
-        raise ValueError(
-            f"{what} needs {' and '.join(f'{x}=' for x in missing)}"
-            f"{advice * (simulated and 'states' in missing)}"
-        )
-    for kind in "state", "action":
-        given, room = settings.pop(f"{kind}s", None), 0.0
-        if given is None:
-            given, room = _first_states(start), math.inf
-        if isinstance(given, Iterable):
-            given = _listed(kind, given)
-            settings[f"n_{kind}s"] = names = _Names(kind, given, room)
-            if not names.numbered:
-                names.give(given)
-        else:
-            settings[f"n_{kind}s"] = given
-    if simulated:
-        problem = problem._replace(decides_ending="episodic" not in settings)
-        if settings["navigation"] == "D":
-            settings["navigation"] = "generative"
-    return Agent(**settings), problem
+    def explore(self) -> tuple[_Evidence, str]:
+        """Sample to the end. Return the evidence then, and what ended the run if no proof did."""
+        agent, learner = self.agent, self.learner
+        while True:
+            with _naming(agent._codebook.show):
+                learner.explore(self.source.draw, self.steps_left)
+            evidence = agent._tested_evidence()
+            learner.conclude(evidence.stopped)
+            if evidence.stopped:
+                return evidence, ""
+            if self.likely and evidence.likely_loss(agent.epsilon) <= agent.epsilon:
+                return evidence, "likely"
+            if learner.steps >= self.budget.end:
+                return evidence, "max_steps"
+            if self.likely:
+                self.pause = max(math.ceil(1.5 * learner.steps), learner.uniform.size)
 
-
-def _posed(problem: Any, horizon: Any, start: Any) -> Any:
-    """Give a model the horizon and the start that a run was given, if it has none of its own."""
-    if not isinstance(problem, MDP):
-        return problem
-    mdp = problem
-    if horizon is not None and horizon != mdp.horizon:
-        if mdp.horizon:
-            raise ValueError(
-                f"horizon is {mdp.horizon} in the problem. Remove horizon={_brief(horizon)}"
+    def finish(self) -> Result:
+        """Do the whole run, and lose no sample to an exception."""
+        agent, origin = self.agent, self.agent._recorder.origin
+        try:
+            self.start()
+            evidence, origin.ending = self.explore()
+            origin.ended_at = agent.steps
+            result = _result(agent, evidence)
+            if result._summary.constant:
+                _doubt(_NO_RANDOMNESS)
+        except BaseException as error:
+            note = (
+                f"The {agent.steps:,} samples are in this exception's `agent`; see mdpnas.resume."
             )
-        mdp = mdp._but(horizon=_read_horizon(horizon, mdp.R.size))
-    if start is not None and (mdp.start is None or not mdp._start_given):
-        law = _normalised(1.0 * _read_objective_start(start, mdp._labels.states))
-        mdp = mdp._but(start=law, _start_given=True)
-    return mdp
+            _attach(error, note if agent.steps else "", agent=agent)
+            raise
+        finally:
+            self.line.close()
+        return result
 
 
-def _known_of(problem: Any, rule: str) -> dict[str, Any]:
-    """Return what a learner may know of a problem: no P and no R."""
-    if not isinstance(problem, MDP):
-        states, actions = _space_labels(problem)
-        return {"n_states": states, "n_actions": actions}
-    if not _rule(rule).general:
-        _require_paper_model(problem)
-    return {
-        "n_states": problem._labels.states,
-        "n_actions": problem._labels.actions,
-        "gamma": problem.gamma,
-        "reward_range": problem.reward_range,
-        "available": problem.available,
-        "states": np.isin(np.arange(problem.n_states), _reachable(problem)),
-        "episodic": problem.episodic,
-    }
+_System = MDP | _Environment | Callable[..., tuple[object, ...]]  # what a run samples
 
 
-def _source(
-    agent: Agent, problem: Any, course: _Course
-) -> _ModelSource | _FunctionSource | _EnvironmentSource:
-    """Check that a run can end, and return what gives its samples."""
-    learner, at_will = agent._learner, agent.navigation == "generative"
-    if course.stop == "likely" and not agent.epsilon:
-        raise ValueError('stop="likely" needs epsilon > 0, the loss that you accept')
-    if cause := _never_stops(learner.problem):
-        raise ValueError(cause)
-    if isinstance(problem, MDP):
-        source = _model_source(problem, agent._recorder, course.engine)
-        _require_stoppable(problem, agent, source)
-        learner.restate(learner.problem._replace(exhaustive=True, generative=at_will))
-        return source
-    if course.engine == "leap":
-        raise ValueError('engine="leap" needs an MDP: an environment or a function can only step')
-    if isinstance(problem, _Simulator):
-        return _function_source(agent, problem)
-    if at_will:
-        raise ValueError(_NEEDS_A_MODEL)
-    learner.restate(learner.problem._replace(generative=False))
-    return _EnvironmentSource(problem, agent._recorder)
+@_advised(
+    "For a simulator, write run(simulate, states=..., actions=..., gamma=..., reward_range=...), "
+    "where states= and actions= each take a count or a list of names"
+)
+def run(
+    problem: "_System",
+    delta: float = 0.1,
+    *,
+    rule: str = _PAPER_IF_COVERED,
+    epsilon: float = 0.0,
+    objective: str = "all",
+    start: "_Start" = None,
+    horizon: int | None = None,
+    return_range: tuple[float, float] | None = None,
+    gamma: float | None = None,
+    reward_range: tuple[float, float] | None = None,
+    states: int | _NameList = None,
+    actions: int | _NameList = None,
+    available: "_Available" = None,
+    episodic: bool | None = None,
+    navigation: "_Navigation" = "D",
+    exploration: str | float | None = None,
+    m: int | None = None,
+    update_every: int | None = None,
+    engine: str = "auto",
+    seed: _Seed = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    vectorized: bool = False,
+    executor: Executor | None = None,
+    stop: str = "proven",
+) -> Result:
+    """Sample until the best policy is known, with probability at least 1 - delta.
+
+    Parameters
+    ----------
+    problem : MDP, environment or callable
+        A model, an environment or a simulator. The learner sees only its samples.
+
+        - A model is explored along one trajectory.
+        - An environment is explored in the same way. It is any object whose `reset` and `step`
+          return what Gymnasium's do. It needs discrete spaces, or else `states` and `actions`.
+        - A simulator is a function ``simulate(state, action, rng)``, which can be called for any
+          pair. It draws from the NumPy generator `rng`, and returns ``(next_state, reward)`` or
+          ``(next_state, reward, terminated)``. If you compile it with ``numba.njit``, the loop
+          around it is compiled too. Otherwise up to 60 calls are repeated, to check that it keeps
+          no state.
+    delta : float
+        The error probability, in (0, 1).
+    rule : {"paper", "bernstein"}
+        The stopping rule. The Bernstein rule has the same guarantee as the paper's, and needs far
+        fewer samples. It also allows ties, episodes, horizons and any bounded rewards. If you leave
+        `rule` out, a model gets the paper's rule where that applies. A simulator or an environment
+        gets the Bernstein rule, unless you give a setting of the paper's analysis: `m`,
+        ``navigation="C"``, or the `exploration` "communicating" or "theorem". A result of the
+        paper's rule assumes that episodes never end.
+    epsilon, objective, start, horizon, return_range
+        What to prove; see `Agent`. A model's own horizon is the default. So is its start, if the
+        start is the objective.
+    gamma, reward_range, states, actions, available, episodic
+        What you know about an environment or a simulator; see `Agent`. A model already has them.
+        `gamma` and `reward_range` are required. A simulator also needs `actions`, and either
+        `states` or a `start` from which the run finds them. With found states, `available` must be
+        a function. A simulator's episodes can end if its first outcome has three values.
+    navigation, exploration, m, update_every
+        How to sample; see `Agent`.
+    engine : {"auto", "step", "leap"}
+        How to simulate an MDP. "step" takes every step. "leap" draws the counts of a long block of
+        steps at once, from exactly the same distribution.
+    seed : int, optional
+        The same seed gives the same result. It also seeds an environment.
+    max_steps : int, optional
+        The most samples to ask for. The checks of a simulator count too, and take at most a tenth.
+        The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an environment.
+    progress : bool
+        Show a progress line on stderr after two seconds.
+    vectorized : bool
+        Call a simulator with arrays of up to 131,072 states and actions. A tuple of numbers is a
+        row of its array. The function must return arrays, and draw separately for each sample.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        What runs a simulator's batches. Its workers must be able to import this module. The result
+        for a seed does not depend on the executor.
+    stop : {"proven", "likely"}
+        "likely" ends the run as soon as `Result.likely_loss` is at most `epsilon`, which must be
+        positive. That is an estimate, so nothing is proven, and `Result.stopped` is False. `resume`
+        can continue to the proof.
+
+    Returns
+    -------
+    Result
+
+    Notes
+    -----
+    Any exception that interrupts the run, including Ctrl-C, has an attribute ``agent`` that holds
+    the samples so far. Pass it to `resume`, or save it.
+
+    Examples
+    --------
+    >>> run(river_swim(), seed=0).policy
+    array([1, 1, 1, 1, 1])
+    """
+    source = _source_of(problem, vectorized, executor, available)
+    return _Run(source.new_agent(locals()), **_picked_for(_Run, locals())).finish()
 
 
-def _function_source(agent: Agent, function: _Simulator) -> _FunctionSource:
-    """Prepare to sample a simulator. If it was not said whether episodes end, one call tells."""
-    codebook = agent._codebook
-    listed = codebook.labels.states.room == len(codebook.labels.states)
-    if codebook.asked and not listed and not function.available:
+def resume(
+    agent: Agent,
+    problem: "_System",
+    *,
+    engine: str = "auto",
+    max_steps: int | None = None,
+    progress: bool = True,
+    vectorized: bool = False,
+    executor: Executor | None = None,
+    states: _NameList = None,
+    actions: _NameList = None,
+    available: "Callable[..., _Choices] | None" = None,
+    stop: str = "proven",
+) -> Result:
+    """Continue a run from a reset. The agent keeps its samples and its rule.
+
+    Parameters
+    ----------
+    agent : Agent
+        From ``result.agent``, from `Agent.load`, or from the ``agent`` attribute of the
+        exception that interrupted a run.
+    problem : MDP, environment or callable
+        The problem that the agent's samples came from.
+    engine, max_steps, progress, vectorized, executor, stop
+        As for `run`. `max_steps` includes the steps already taken.
+    states, actions : sequence, optional
+        All the agent's names, in the types that your simulator takes. Give them if the agent comes
+        from a log or from your own loop. Give them also for a loaded agent whose names are enums or
+        named tuples.
+    available : callable, optional
+        The function that the run was given, if its states are found from a start. An agent does
+        not keep it.
+
+    Returns
+    -------
+    Result
+    """
+    if not isinstance(agent, Agent):
         raise ValueError(
-            "the agent's legal actions came from a function, which an agent does not keep. Pass "
-            "it again, as resume(..., available=...)"
+            f"agent must be an Agent, such as result.agent, got {type(agent).__name__}"
         )
-    if function.decides_ending and agent.episodic:
-        caller = _Caller(function, _Translator(function, agent._recorder))
-        vars(agent)["episodic"] = caller.trial(agent._learner.problem.available.argmax(), 0).flagged
-        agent._begin(agent._learner.rng)
-    learner = agent._learner
-    if not listed and np.isneginf(_value_range(learner.problem).low).any():
-        raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
-    learner.restate(learner.problem._replace(exhaustive=listed, generative=True))
-    return _FunctionSource(function, agent._recorder, agent._suspect)
-
-
-def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSource) -> None:
-    """Refuse a model on which the rule could never stop, or would rest on something false."""
-    states, show = np.array(agent._codebook.declared), mdp._labels.states.show
-    if agent.navigation != "generative":
-        _require_communicating(mdp, states)
-        if mdp.horizon and agent.objective == "all":
-            far = _moves_from(_adjacency(mdp), _start_law(mdp) > 0)[states] >= mdp.horizon
-            if far.any():
-                raise ValueError(
-                    f"no episode can act in {show(states[far.argmax()])} within the horizon. Use "
-                    'objective="start", or navigation="generative"'
-                )
-    if agent.return_range is not None:
-        _require_return_range(mdp, agent, source.possible())
-    if mdp._open_ended:
-        _require_no_idling(mdp, agent, states)
-    if not agent.epsilon:
-        _require_unique(mdp, states)
-
-
-def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
-    """Refuse a range of returns that the model's `outcomes` can leave."""
-    problem = agent._learner.problem
-    row, advice = _return_outside(problem, outcomes), ""
-    if mdp._open_ended:
-        advice = ". If costs can add up without limit, use -inf as its low end"
-        idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
-        low, high = cast(Interval, problem.returns)
-        if idle.any() and not low <= 0 <= high:
-            row, advice = int(idle.argmax()), ". Staying there forever is free, and returns 0"
-    if row is not None:
-        raise ValueError(
-            f"the model contradicts return_range={agent.return_range}: some actions and outcomes "
-            f"from {agent._codebook.show(row)} have a return outside it{advice}"
-        )
-
-
-def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
-    """At gamma = 1, no data can rule out that idling forever leaks to either end of the range."""
-    idle = _idle_pairs(mdp._dynamics)[states].any(1)
-    if not idle.any():
-        return
-    lowest, highest = cast(_Range, agent.return_range)
-    lowest = max(lowest, -1e9 * (agent._units.unit + agent.epsilon))
-    low, high = (_solve_undiscounted(mdp._dynamics, end).values for end in (lowest, highest))
-    excess = high - low
-    if agent.objective == "start":
-        start = cast(_Array, agent.start)
-        excess = excess[start] if start.dtype == bool else excess @ start
-    else:
-        excess = excess[states]
-    if excess.max() >= agent.epsilon:
-        raise ValueError(
-            f"a policy can stay forever at no cost in {mdp._labels.states.show(states[idle][0])}, "
-            f"so at gamma = 1 the loss bound cannot fall below {excess.max():.3g}, and the run "
-            f"would never stop. {_USE_HORIZON}"
-        )
-
-
-def _require_same_problem(agent: Agent, problem: Any) -> None:
-    known = _known_of(problem, agent.rule)
-    states, actions = agent._codebook.labels
-    compared: dict[str, Any] = {
-        f"list of {names.kind}s": (
-            _as_text(tuple(names)),
-            _as_text(tuple(known.pop(f"n_{names.kind}s"))),
-        )
-        for names in (states, actions)
-    }
-    if isinstance(problem, MDP):
-        if math.inf in (states.room, actions.room):
-            raise ValueError(
-                "the agent's states or actions were taken from its data, so it cannot continue "
-                "on a model. Declare them when you make the agent"
-            )
-        compared["states"] = (
-            _as_text(tuple(agent.states.tolist())),
-            _as_text(tuple(problem.states[known.pop("states")].tolist())),
-        )
-        known["horizon"] = problem.horizon
-        for name, value in known.items():
-            compared[name] = np.asarray(getattr(agent, name)).tolist(), np.asarray(value).tolist()
-    else:  # an environment's states and actions are looked up by name, in any order
-        for names in states, actions:
-            own, its = compared[name := f"list of {names.kind}s"]
-            if names.room > len(names) or set(own) == set(its):
-                del compared[name]
-    for name, (own, its) in compared.items():
-        if own != its:
-            raise ValueError(
-                f"the agent's {name} is {_brief(own)}, but the problem's is {_brief(its)}"
-            )
+    source = _source_of(problem, vectorized, executor, available)
+    if available is not None and not (callable(available) and agent._codebook.n_asked):
+        raise ValueError("resume takes available= only as the function that the run was given")
+    source.require_same(agent)
+    for names, given in zip(agent._codebook.labels, (states, actions), strict=True):
+        if given is not None:
+            names.give(given)
+    if agent.done:  # it may have observed more since that check
+        agent._learner.conclude(agent.result().stopped)
+    return _Run(**_picked_for(_Run, locals())).finish()
 
 
 # ======================================================================================
-# 38. Many runs
+# 40. Many runs
 # ======================================================================================
 
 
@@ -11427,15 +11640,14 @@ def run_many(
     -----
     Any exception that interrupts the runs has an attribute ``results``, with the finished runs.
     """
-    settings = _picked_for(Agent, {**locals(), "seed": None})
+    settings = _picked_for(run, {**locals(), "seed": None, "progress": False, "executor": None})
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
     executor = _read_executor(executor)
-    course = _course(_require_mdp(mdp), engine, max_steps, False, stop)
-    replicate = partial(run, mdp, **course._asdict(), **settings)
+    replicate = partial(run, _require_mdp(mdp), **settings)
     line, finished = _Progress(progress), dict[int, Result]()
     try:
-        # Bad input should fail here, and not in the workers.
-        _under_rule(lambda given: _source(*_prepared(mdp, given), course), settings)
+        source = _ModelSource(mdp)  # bad input should fail here, and not in the workers
+        _Run(source.new_agent(settings), source, **_picked_for(_Run, settings)).start()
         runs = (
             _in_parallel(replicate, seeds) if executor is None else _on(executor, replicate, seeds)
         )
@@ -11517,7 +11729,7 @@ def _end_with_parent(parent: int) -> None:
 
 
 # ======================================================================================
-# 39. The command line
+# 41. The command line
 # ======================================================================================
 
 

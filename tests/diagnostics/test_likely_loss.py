@@ -101,9 +101,9 @@ def test_a_likely_stop_comes_long_before_the_proof_and_is_mostly_right():
 
 @pytest.mark.slow
 def test_the_likely_loss_is_checked_each_time_the_samples_have_grown_by_half(monkeypatch):
-    checks, likely = [], mdpnas.Result._likely
+    checks, likely = [], mdpnas._Evidence.likely_loss
     monkeypatch.setattr(
-        mdpnas.Result, "_likely", lambda x, e: checks.append(x.steps) or likely(x, e)
+        mdpnas._Evidence, "likely_loss", lambda x, *e: checks.append(x.steps) or likely(x, *e)
     )
     result = run(MODEL, epsilon=0.1, stop="likely", seed=0)
     assert checks[-1] == result.steps and len(checks) > 5

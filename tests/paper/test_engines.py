@@ -28,7 +28,7 @@ def simulator(mdp, seed, engine, policy, steps):
     S, A = policy.shape
     agent = Agent(S, A, mdp.gamma, horizon=mdp.horizon, episodic=mdp.episodic, seed=seed)
     agent._learner.schedule = agent._learner.schedule._replace(behaviour=policy, due=steps)
-    return mdpnas._model_source(mdp, agent._recorder, engine)
+    return mdpnas._model_sampler(mdp, agent._recorder, engine)
 
 
 def counted(learner):

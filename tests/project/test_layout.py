@@ -24,20 +24,34 @@ def defined_by(node):
     return [node.name] if isinstance(node, ast.FunctionDef | ast.ClassDef) else []
 
 
+def names_in(node):
+    """Yield the names that some code reads, also inside the quotes of a type."""
+    for part in ast.walk(node):
+        if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Load):
+            yield part.id
+        types = [getattr(part, field, None) for field in ("annotation", "returns")]
+        types += [part] if isinstance(part, ast.Subscript) else []  # as in an alias
+        for text in (x for kind in filter(None, types) for x in ast.walk(kind)):
+            if isinstance(text, ast.Constant) and isinstance(text.value, str):
+                yield from re.findall(r"\b_?[A-Z]\w+", text.value)
+
+
 @pytest.mark.slow
 def test_each_section_of_the_module_uses_only_those_above_it():
     sections = headings(r"# \d+\. ")
     home = {name: bisect(sections, node.lineno) for node in BODY for name in defined_by(node)}
     later = {
-        (defined_by(node)[0], name.id)
+        (defined_by(node)[0], name)
         for node in filter(defined_by, BODY)
-        for name in ast.walk(node)
-        if isinstance(name, ast.Name)
-        and isinstance(name.ctx, ast.Load)
-        and name.id.startswith("_")
-        and home.get(name.id, 0) > bisect(sections, node.lineno)
+        for name in names_in(node)
+        if re.match("_|[A-Z]", name) and home.get(name, 0) > bisect(sections, node.lineno)
     }
     assert later == set()
+
+
+def test_the_layout_test_sees_a_quoted_annotation():
+    code = 'def f(x: "list[Result]") -> "_Late": ...\nAlias = Callable[["Agent"], int]'
+    assert {"Result", "_Late", "Agent"} <= set(names_in(ast.parse(code)))
 
 
 @pytest.mark.slow

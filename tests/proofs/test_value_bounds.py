@@ -429,7 +429,7 @@ def test_value_bounds_stay_precise_at_1e15_samples(gamma, episodic):
     paid = np.array([[[-3, 1], [0, 0.25]], [[2, -1], [0.5, 5]]])
     agent = Agent(2, 2, gamma, reward_range=(-3, 5), episodic=episodic)
     pair, target = np.array(np.divmod(np.arange(8), 2), np.int32)
-    entries = pair, target, agent._units.scaled(paid.ravel()), 2.5e13 * tenths.ravel()
+    entries = pair, target, agent._recorder.units.scaled(paid.ravel()), 2.5e13 * tenths.ravel()
     agent._learner.add(
         mdpnas._Samples(*entries, np.zeros(8), np.zeros(4, bool), np.zeros(2)).sorted()
     )

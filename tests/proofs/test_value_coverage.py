@@ -155,7 +155,13 @@ def sample(world, agent, rng, visits):
     starts = rng.multinomial(visits[0, 0], world.start)
     s, a, x, _ = where = counts.nonzero()
     pair, target = np.array([s * A + a, np.where(x == S, -1, x)], np.int32)
-    entries = pair, target, agent._units.scaled(world.paid[where]), 1.0 * counts[where], 0.0 * s
+    entries = (
+        pair,
+        target,
+        agent._recorder.units.scaled(world.paid[where]),
+        1.0 * counts[where],
+        0.0 * s,
+    )
     agent._learner.add(mdpnas._Samples(*entries, np.zeros(S * A, bool), 1.0 * starts).sorted())
     return counts, starts
 

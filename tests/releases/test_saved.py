@@ -45,15 +45,9 @@ def load(release, name):
     return Agent.load(path_of(release, name))
 
 
-def trimmed(start):
-    """Drop the trailing zeros of a start, which may omit the states that were found since."""
-    return None if start is None else np.trim_zeros(start, "b")
-
-
 def report(agent):
     result = agent.result()
     values = {name: getattr(agent, name) for name in (*SETTINGS, "steps", "done")}
-    values |= {"start": trimmed(agent.start)}
     values |= {"state_names": result.states, "action_names": result.actions}
     values |= {"visits": result.visits, "counts": result.counts, "R": result.model.R}
     values |= result.history._asdict()
@@ -88,7 +82,7 @@ def check_whole(agent, release, name):
         elif key in ("R", "frequencies"):
             assert_allclose(found[key], value, rtol=1e-12, err_msg=key)
         else:
-            assert found[key] == (trimmed(value) if key == "start" else value), key
+            assert found[key] == value, key
 
 
 def solution(result, release, name):
@@ -145,6 +139,7 @@ def test_a_saved_agent_is_saved_again_and_its_copy_goes_on_alike(release, name, 
     agent.save(path)
     copy = Agent.load(path)
     assert report(copy) == report(agent)
+    assert same(copy.result(), agent.result()) or name == "named_tuples"  # a file drops the class
     assert same(go_on(copy, name, steps=0), go_on(agent, name, steps=0))
 
 

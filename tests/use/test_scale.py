@@ -193,7 +193,7 @@ def test_many_actions_with_few_legal_ones_take_little_memory():
     columns = [np.tile(x, 200) for x in (state, following, following % 3 / 3, following)]
     known = {"gamma": 0.5, "n_states": S, "n_actions": S, "available": legal, "check": False}
     with at_most(150):
-        assert certify(*columns, **known)._bounds.bernstein
+        assert certify(*columns, **known)._evidence.proof.bernstein
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
