@@ -98,6 +98,6 @@ def stock_room(gamma):
 def test_the_start_objective_costs_little_more_than_all_states():
     def total(objective):
         options = {"epsilon": 1, "objective": objective, "navigation": "generative"}
-        return sum(run(stock_room(0.99), seed=seed, **options).steps for seed in range(3))
+        return sum(run(stock_room(0.99), seed=seed, **options).steps for seed in range(16))
 
     assert total("start") <= 1.3 * total("all")
