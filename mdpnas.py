@@ -113,6 +113,7 @@ __all__ = [
     "LowerBound",
     "Plan",
     "Result",
+    "Review",
     "certify",
     "communication_parameter",
     "evaluate_policy",
@@ -132,7 +133,7 @@ __all__ = [
     "transition_threshold",
     "upper_bound",
 ]
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 _Array = NDArray[Any]
 _Matrix = Any  # a two-dimensional array, dense or sparse
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
@@ -273,9 +274,9 @@ def _expect(P: _Matrix, values: _Array) -> _Array:
 
 
 def _policy_iteration(
-    P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None
+    P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None, rough: bool = False
 ) -> _Solution:
-    """Run policy iteration at gamma < 1, from `policy` if given."""
+    """Run policy iteration at gamma < 1, from `policy` if given. If `rough`, improve it once."""
     dense = isinstance(P, np.ndarray)
     firsts = np.arange(0, R.size, R.shape[1])
     q, best = R, np.array(-np.inf)
@@ -287,12 +288,12 @@ def _policy_iteration(
             policy = q.argmax(1)
         elif policy is None:
             policy = q.argmax(1)
-            n_sweeps = min(12 << attempt, 256, 2 + 10**7 // (P.nnz + 1))
+            n_sweeps = min(12 << attempt, 256, 2 + (10**6 if rough else 10**7) // (P.nnz + 1))
             _gauss_seidel(P.indptr, P.indices, P.data, R, gamma, q.max(1), policy, n_sweeps)
         pairs = firsts + policy
         values = _Resolvent(P[pairs], gamma).solve(R.take(pairs))
         q = R + _expect(P, gamma * values)
-        if (q.argmax(1) == policy).all():
+        if (q.argmax(1) == policy).all() or (rough and attempt):
             break
         # On ties only rounding moves the policy, so go on only while some value grows.
         settled = (q.max(1) - q.take(pairs) <= _ROUNDING / 16 * abs(values)).all()
@@ -412,18 +413,21 @@ def _iterate(system: _Matrix, vector: _Array, precondition: Any = None) -> _Arra
     scale = abs(vector).max()
     if not scale:
         return np.zeros(len(vector))
-    vector = vector / scale
-    solution = np.cos(np.arange(len(vector)))  # from 0, a sparse vector would break the method
+    solution = scale * np.cos(np.arange(len(vector)))  # from 0, a sparse vector breaks the method
     inverse = precondition and sparse_linalg.LinearOperator(system.shape, precondition)
-    for _ in range(2):  # the second pass removes the rounding error of the first
-        with np.errstate(all="ignore"):
-            solution, status = sparse_linalg.bicgstab(
-                system, vector, solution, rtol=1e-14, maxiter=min(len(vector) // 10, 300), M=inverse
-            )
-            if abs(system @ solution - vector).max() < _ROUNDING * (abs(solution).max() + 1):
-                return scale * solution
+    most, status = min(len(vector) // 10, 300), 0
+    for _ in range(6):  # each pass solves for the error that the last one left
+        residual = vector - system @ solution
+        size = abs(residual).max()
+        if size < _ROUNDING * (abs(solution).max() + scale):
+            return solution
         if status > 0:
             break
+        with np.errstate(all="ignore"):
+            step, status = sparse_linalg.bicgstab(
+                system, residual / size, rtol=3e-8, maxiter=most, M=inverse
+            )
+        solution += size * np.nan_to_num(step, posinf=0, neginf=0)
     return None
 
 
@@ -536,8 +540,9 @@ class _Samples(NamedTuple):
         return _Samples._make([*(column[entries] for column in self[:5]), self.pooled, self.starts])
 
     def sorted(self) -> "_Samples":
-        """Put the entries in order."""
-        return self.take(np.lexsort((self.reward, self.pair * 2.0**20 + self.target)))
+        """Put the entries in order. With one complex key, that is quick if they nearly are."""
+        keys = self.pair * 2.0**20 + self.target + 1j * self.reward
+        return self.take(keys.argsort(kind="stable"))
 
     def sharing(self, columns: Sequence[_Array]) -> "_Samples":
         """Save memory, by using `columns` for those of the first fields that equal them."""
@@ -1118,9 +1123,12 @@ class _Learner:
         return self.rule.prove(self.problem, samples, self.schedule.guess)
 
     def update(self) -> None:
-        """Check the stopping rule, and choose the next block's length and policy."""
+        """Check the stopping rule, and steer."""
+        self.steer(self.certificate(self.samples))
+
+    def steer(self, certificate: _Certificate) -> None:
+        """Note a check, and choose the next block's length and policy."""
         schedule, t = self.schedule, self.counted
-        certificate = self.certificate(self.samples)
         self.history = _with_check(self.history, t, certificate)
         if (tried := int(np.count_nonzero(certificate.visits))) > schedule.tried:
             schedule = schedule._replace(tried=tried, discovered=t)
@@ -1256,13 +1264,8 @@ def _chain(P: _Matrix, policy: _Array) -> _Matrix:
     return sparse.csr_array((policy.ravel(), pairs[:-1], pairs[::A]), (S, S * A)) @ P
 
 
-def _optimum(
-    dynamics: _Dynamics, gamma: float, horizon: int | None, guess: _Array | None = None
-) -> _Solution:
-    """Solve a model of any kind. Each array has an axis of steps if there is a horizon."""
-    P, R, _ = dynamics
-    if not horizon:
-        return _policy_iteration(P, R, gamma, guess) if gamma < 1 else _solve_undiscounted(dynamics)
+def _backward_induction(P: _Matrix, R: _Array, gamma: float, horizon: int) -> _Solution:
+    """Solve a model with a horizon. Each array has an axis of steps."""
     q, values = np.empty((horizon, *R.shape)), np.zeros(len(R))
     for step in reversed(range(horizon)):
         q[step] = R + gamma * _expect(P, values)
@@ -1329,21 +1332,24 @@ def _total_rewards(chain: _Matrix, rewards: _Array) -> _Array:
     )
 
 
-def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
+def _solve_undiscounted(
+    dynamics: _Dynamics, resting: float = 0.0, quits: bool = False
+) -> _Solution:
     """Run policy iteration at gamma = 1, among the policies that end or come to rest.
 
-    Resting forever, where that is free, is worth `resting`. It has the action -1. Improving a
-    policy that ends gives one that ends, unless some cycle gains on average.
+    Resting forever, where that is free, is worth `resting`. It has the action -1. If a policy
+    `quits`, it may rest anywhere. Improving a policy that ends gives one that ends, unless some
+    cycle gains on average.
     """
     P, R, ending = dynamics
     states = np.arange(len(R))
     idle = _idle_pairs(dynamics)
-    can_rest = idle.sum(1) > 0
+    can_rest = (idle.sum(1) > 0) | quits
     policy = np.where(can_rest, -1, _ending_policy(dynamics, R > -np.inf, can_rest))
     if (trapped := (policy < 0) & ~can_rest).any():
         raise _StateError(
-            f"no policy ends an episode from {{}}, so at gamma = 1 its value "
-            f"is not finite. {_USE_HORIZON}",
+            "no policy ends an episode from {}, so at gamma = 1 its value is not finite. If it is "
+            f'a trap to avoid, build the model with dead_ends="forbidden". {_USE_HORIZON}',
             trapped.argmax(),
         )
     while True:
@@ -1375,6 +1381,26 @@ def _solve_undiscounted(dynamics: _Dynamics, resting: float = 0.0) -> _Solution:
         ended = _ending_policy(dynamics, best, np.zeros(len(states), bool))
         policy = np.where(ended >= 0, ended, np.where(rests, idle.argmax(1), policy))
     return _Solution(policy, values, q)
+
+
+def _safe_pairs(dynamics: _Dynamics, open_ended: bool) -> _Array:
+    """Find the pairs after which a policy can surely avoid every dead end.
+
+    That is a state with no action or, if returns are `open_ended`, one that costs for ever.
+    """
+    P, R, _ = dynamics
+    safe = R > -np.inf
+    while True:
+        unsafe = safe & (_expect(P, 1.0 * (safe.sum(1) == 0)) > 0)
+        if open_ended and not unsafe.any():
+            left = dynamics._replace(R=np.where(safe, R, -np.inf))
+            idle = _idle_pairs(left).sum(1) > 0
+            unsafe = safe & ((_ending_policy(left, safe, idle) < 0) & ~idle)[:, None]
+            # This refuses a cycle that gains, since that is no trap.
+            _solve_undiscounted(dynamics._replace(R=np.where(unsafe, R, -np.inf)), quits=True)
+        if not unsafe.any():
+            return safe
+        safe &= ~unsafe
 
 
 def _ties(solution: _Solution, states: _Array) -> _Array:
@@ -2652,7 +2678,9 @@ class _RobustIteration:
                 return values
             chain = self.linearised(values, played, aim < self.ceiling)
             step = _Resolvent(chain, discount).solve(residual)
-            values = np.append(np.minimum(values[:_END] + step, self.ceiling), 0.0)
+            # A state at the ceiling must be exactly there, whatever the solver's rounding.
+            moved = np.where(aim < self.ceiling, values[:_END] + step, np.inf)
+            values = np.append(np.minimum(moved, self.ceiling), 0.0)
         return None
 
     def played(self) -> _Array:
@@ -3143,11 +3171,11 @@ class _BernsteinTest(_Certificate):
         policy[0, states] = bernstein.model.solution.policy[:n]
         return policy
 
-    def claim_for(self, policy: _Array, pessimistic: _RobustIteration) -> _Claim:
+    def claim_for(self, policy: _Array, pessimistic: _RobustIteration | None = None) -> _Claim:
         """Bound one policy's gaps and losses by the best of the bounds that cover it."""
         problem, q, bernstein = self.problem, self.q, self.bernstein
         own = _one_hot(policy, problem)
-        floor, _ = pessimistic.bound(own)
+        floor, _ = (pessimistic or _RobustIteration(problem, self.sets, -1)).bound(own)
         losses = np.maximum(self.values.high - floor, 0)
         best_rival = np.where(own, -np.inf, q.high).max(2)
         own_low = q.low[own].reshape(policy.shape)
@@ -3162,12 +3190,14 @@ class _BernsteinTest(_Certificate):
             if same.all():
                 losses[0, states] = np.minimum(losses[0, states], bernstein.losses[:n])
         losses = np.zeros(losses.shape) if decided.all() else _through_gaps(problem, losses, gaps)
-        if problem.objective == "start":
-            loss = _at_start(problem, self.empirical, losses[0], math.inf)
-        else:
-            loss = losses[:, self.claimed].max() if self.claimed.any() else losses.max()
         floor = np.maximum(floor, self.values.low - losses)
-        return _Claim(policy, decided, floor, losses, float(loss))
+        return _Claim(policy, decided, floor, losses, self.overall(problem, losses))
+
+    def overall(self, problem: _Problem, losses: _Array) -> float:
+        """Turn a loss for each step and state into the one that the objective asks for."""
+        if problem.objective == "start":
+            return _at_start(problem, self.empirical, losses[0], math.inf)
+        return float(losses[:, self.claimed | ~self.claimed.any()].max())
 
     def stops(self, claim: _Claim) -> bool:
         """Say whether a claim is all that was asked for."""
@@ -3183,6 +3213,10 @@ class _BernsteinTest(_Certificate):
         """Measure the way to the stop, which is at 1. It grows about as the root of the steps."""
         if self.problem.epsilon:
             return min(self.problem.epsilon / (self.claim.loss + 1e-300), 1e9)
+        return self.separation()
+
+    def separation(self) -> float:
+        """Measure the way to a proof that every action is the best one."""
         _, gaps, doubts = self.rivals()
         return float(np.clip(_ratio(gaps, doubts).min(initial=1e9 * self.claimed.any()), 0, 1e9))
 
@@ -3233,6 +3267,15 @@ def _policy_bounds(certificate: _BernsteinTest, claim: _Claim, policy: _Array) -
     return Interval(low, np.minimum(high, certificate.values.high))
 
 
+def _loss_bound(certificate: _BernsteinTest, policy: _Array) -> float:
+    """Bound the loss of any policy of probabilities."""
+    if policy.max(2)[:, certificate.claimed].min(initial=1) == 1:  # its gaps can be bounded too
+        chosen = (policy + certificate.problem.available).argmax(2)
+        return certificate.claim_for(chosen).loss
+    low, _ = _RobustIteration(certificate.problem, certificate.sets, -1).bound(policy)
+    return certificate.overall(certificate.problem, np.maximum(certificate.values.high - low, 0))
+
+
 def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: Interval) -> Interval:
     """Bound the mean at the start of values that are bounded in each state."""
     widest = _value_range(problem)
@@ -3266,9 +3309,13 @@ def _target_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
             return 1.0 * problem.available  # a state is still to be found
     allocation = _interval_allocation(certificate, objective)
     if objective == "start":
-        # A proof for all states also proves the start. It matters as far as their bounds agree.
-        agreement = _ratio(*np.minimum([certificate.claim.loss, certificate.worst_loss], 1e100))
-        share = min(max(float(agreement) ** 2, 0.03), 0.85)
+        # A proof for all states also proves the start. It matters as far as it is equally near,
+        # by its loss bound or by deciding every action.
+        by_loss = _ratio(*np.minimum([certificate.claim.loss, certificate.worst_loss], 1e100))
+        nearness = max(
+            float(by_loss), 3 * certificate.separation() / (certificate.statistic + 1e-9)
+        )
+        share = np.clip(nearness**2, 0.03, 0.85)
         allocation = _larger(allocation, _target_allocation(certificate, "all"), share)
     elif share := _bernstein_share(certificate):
         own = _bernstein_allocation(cast(_BernsteinBounds, certificate.bernstein), allocation.shape)
@@ -3526,6 +3573,66 @@ def _navigable_shares(
     return shares
 
 
+def _planned(
+    problem: _Problem, P: _Matrix, R: _Array, guess: _Array | None, rough: bool = False
+) -> _Solution:
+    """Solve an estimated model, at each step. If it is large, a `rough` solution saves time."""
+    R = np.where(problem.available, R, -np.inf)
+    if problem.horizon:
+        return _backward_induction(P, R, problem.gamma, problem.horizon)
+    if guess is not None:  # an action may have turned out to be unavailable
+        guess = (_one_hot(guess, problem) + 2 * problem.available).argmax(1)
+    gamma = min(problem.gamma, 1 - 1e-7)
+    solution = _policy_iteration(P, R, gamma, guess, rough and P.size > 10**5)
+    return _Solution(*(table[None] for table in solution))
+
+
+def _estimated_values(problem: _Problem, P: _Matrix, R: _Array, policy: _Array) -> _Array:
+    """Evaluate a policy of probabilities on an estimated model, in which it may never end."""
+    return _policy_values(P, R, policy, min(problem.gamma, 1 - 1e-7), problem.horizon)
+
+
+def _q_values(problem: _Problem, P: _Matrix, R: _Array, values: _Array) -> _Array:
+    """Back up the values of each step."""
+    following = np.vstack([values[1:], 0 * values[0]]) if problem.horizon else values
+    return R + problem.gamma * _expect(P, following.T).transpose(2, 0, 1)
+
+
+def _standard_errors(empirical: _EmpiricalModel, worth: _Array) -> _Array:
+    """Estimate the error of each pair's mean `worth`. A few equal samples do not make it 0."""
+    n = empirical.visits
+    squares = n * empirical.spread(worth).reshape(n.shape) ** 2
+    pooled = squares.sum() / max(n.sum() - np.count_nonzero(n), 1)
+    return np.sqrt((squares + 2 * pooled) / (n + 1) / np.maximum(n, 1))
+
+
+def _doubt_weights(problem: _Problem, samples: _Samples, guess: _Array) -> tuple[_Array, _Array]:
+    """Say how many more samples of each pair would improve the policy most, and give that policy.
+
+    A proof must rule out every rival. A good policy needs only the close choices, in the states
+    that it visits. The sum of visits * error is least where n is in proportion to its 2/3 power.
+    """
+    n, start = samples.visits(), samples.starts if problem.start is None else problem.start
+    in_reach = samples.seen() | (start > 0) | problem.states_listed
+    untried = problem.available & in_reach[:, None] & (n == 0)
+    if untried.sum() > n.sum() / 50:  # these find more states, so planning can wait
+        return 1.0 * untried, guess
+    empirical = _EmpiricalModel(problem, samples)
+    P = empirical.dynamics.P
+    policy, values, q = _planned(problem, P, empirical.rewards, guess, rough=True)
+    errors = _standard_errors(empirical, empirical.worth(problem, values).mean(0)) + 1e-12
+    best_errors = errors[np.arange(len(n)), policy, None]
+    closeness = 1 / (1 + (values[..., None] - q) ** 2 / (errors**2 + best_errors**2))
+    origin = np.zeros(values.shape) + in_reach
+    if problem.objective == "start":
+        origin[0], origin[1:] = start, 0
+    visits = _discounted_visits(problem, P, _normalised(closeness**2))(origin).sum(0)
+    wanted = (visits * errors * np.sqrt(n)) ** (2 / 3)
+    allocation = wanted + (n > 0) * wanted[n > 0].mean() / 4  # a fifth goes to equal shares
+    length = n.sum() / (50 if untried.any() else 2)
+    return _deficits(allocation, n, length) + untried, policy[0]
+
+
 def _bernstein_weights(certificate: _BernsteinTest, last: _Array, length: int) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
     problem, empirical, share = (
@@ -3580,40 +3687,38 @@ _BERNSTEIN = _Rule(
 
 
 def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
-    """Plan on the empirical model, as if each pair had one more sample of the worst outcome.
+    """Plan on the empirical model, with each reward lowered by a quarter of its standard error.
 
-    Before a stop, the best lower bound mostly follows the counts, and the empirical optimum picks
-    lucky pairs. This policy is between the two. Each reward also loses a quarter of its standard
-    error. The bounds hold for any policy, so such constants can be tuned freely.
+    The empirical optimum picks lucky pairs, and the best lower bound mostly follows the counts.
+    This policy is between the two. Where pairs could not be sampled at will, the counts are uneven,
+    so each pair also gets one more sample of the worst outcome.
     """
-    dynamics, n = empirical.dynamics, empirical.visits
-    lowest = _value_range(problem).low.min()
+    n, P, lowest = empirical.visits, empirical.dynamics.P, _value_range(problem).low.min()
     lowest = 100 * problem.rewards.low if lowest == -math.inf else lowest
-    rewards = np.where(problem.available, np.where(n > 0, empirical.rewards, lowest), -np.inf)
+    rewards = np.where(n > 0, empirical.rewards, lowest)
     known = np.append(n.any(1), True)[empirical.moves.target]  # moves whose next value is no guess
-    penalty, policy = 0.0, None
-    for _ in range(3):
-        model = dynamics._replace(R=rewards - penalty * (n > 0))
-        policy, values, _ = _optimum(model, min(problem.gamma, 1 - 1e-7), problem.horizon, policy)
-        worth = empirical.worth(problem, np.atleast_2d(values)).mean(0)
-        q = _sums(empirical.moves.pair, empirical.frequencies * worth, n.size).reshape(n.shape)
-        drop = np.maximum(q - worth[known].min(initial=np.inf), 0) / (n + 1)
-        penalty = drop + _ratio(empirical.spread(worth).reshape(n.shape), 4 * np.sqrt(n))
-    return np.atleast_2d(cast(_Array, policy))
+    uneven = not (problem.generative or problem.exhaustive)
+    policy, values, _ = _planned(problem, P, rewards, None)
+    for _ in range(1 + uneven):
+        worth = empirical.worth(problem, values).mean(0)
+        penalty = _standard_errors(empirical, worth) / 4
+        if uneven:
+            means = _q_values(problem, P, rewards, values).mean(0)
+            penalty += np.maximum(means - worth[known].min(initial=np.inf), 0) / (n + 1)
+        policy, values, _ = _planned(problem, P, rewards - penalty * (n > 0), policy[0])
+    return policy
 
 
 def _recommended(certificate: _BernsteinTest) -> _Claim:
-    """Make a claim on the cautious policy, unless that would more than double the loss bound."""
-    claim = certificate.claim
+    """Make a claim on the cautious policy, or on the empirical optimum if that is far surer."""
+    claim, bernstein = certificate.claim, certificate.bernstein
     cautious = _cautious_policy(certificate.problem, certificate.empirical)
     policy = np.where(claim.decided, claim.policy, cautious)
     if (policy == claim.policy).all():
         return claim
-    other = certificate.claim_for(
-        policy, _RobustIteration(certificate.problem, certificate.sets, -1)
-    )
-    # The Bernstein bounds cover only their own policy, so even a tied action can lose them.
-    return other if other.loss <= 2 * claim.loss else claim
+    other = certificate.claim_for(policy)
+    # The Bernstein bounds cover only the empirical optimum, so even a tied action can lose them.
+    return claim if bernstein and other.loss > 2 * claim.loss else other
 
 
 def _is_logged(policy: _Array, visits: _Array) -> bool:
@@ -3701,66 +3806,118 @@ class _PlugIn:
         return values, errors, blamed
 
 
-def _plausible_models(certificate: _BernsteinTest) -> Iterator[_Dynamics]:
-    """Draw models from the samples, without end, by the Bayesian bootstrap (Rubin, 1981).
+_Model = tuple[_Matrix, _Array]  # P and R
 
-    Each pair gets one more outcome, with an extreme reward, or a few lucky samples would look
-    certain. An untried pair ends the episode with an extreme return, or a run would not explore.
+
+def _plausible_models(certificate: _BernsteinTest, policy: _Array | None) -> Iterator[_Model]:
+    """Draw 40 models from the samples, by the Bayesian bootstrap (Rubin, 1981).
+
+    An untried pair ends the episode, with the lowest return. Given a `policy` to doubt, it may have
+    the highest instead, and every other pair gets one more outcome, or a few lucky samples would
+    look certain. That outcome has an extreme reward. It leads to a known target, or else stands
+    for a state or an end that no sample has shown, which grows less likely with the samples.
     """
-    problem, samples, rng = certificate.problem, certificate.samples, np.random.default_rng(0)
+    problem, samples, doubts = certificate.problem, certificate.samples, policy is not None
+    rng, tosses = map(np.random.default_rng, (0, 1))
     (S, A), pairs = problem.available.shape, np.flatnonzero(problem.available)
-    untried = certificate.visits.take(pairs) == 0
-    returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, :1]
-    extremes = np.where(untried, returns, np.array(problem.rewards)[:, None])
-    # With no discount and no horizon, one more move could close a cycle that pays forever.
-    ends = untried | problem.open_ended
-    pair, counts = np.append(samples.pair, pairs), np.append(samples.count, np.ones(len(pairs)))
+    n, more_states = certificate.visits.take(pairs), ~certificate.empirical.seen.all()
+    returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, 0]
+    unseen_end = problem.episodic and _END not in samples.target
+    novelty = (more_states or unseen_end) / (1 + np.minimum(n / 20, len(samples.pair) / 4))
+    played = policy is not None and policy.any(0).take(pairs)
+    pair, counts = np.append(samples.pair, pairs), np.append(samples.count, doubts | (n == 0))
     errors = np.sqrt(samples.scatter) / samples.count  # of each mean of pooled rewards
-    while True:
+    for draw in range(40):
         weight = rng.gamma(counts)
         weight /= _sums(pair, weight, S * A)[pair]
-        target = np.append(
-            samples.target, np.where(ends, _END, rng.choice(samples.target, len(pairs)))
-        )
-        reward = np.append(
-            rng.normal(samples.reward, errors), rng.integers(2, size=len(pairs)).choose(extremes)
-        )
-        onward = target != _END
-        yield _Dynamics(
-            _matrix(pair[onward], target[onward], weight[onward], (S * A, S)),
-            np.where(problem.available, _sums(pair, weight * reward, S * A).reshape(S, A), -np.inf),
-            _sums(pair, weight * ~onward, S * A),
-        )
+        known, reward = rng.choice(samples.target, len(n)), rng.normal(samples.reward, errors)
+        side, novel = rng.integers(1 + doubts, size=len(n)), tosses.random(len(n)) < novelty
+        # An end for all actions would hide every loss, so the policy and its rivals take turns.
+        novel &= more_states | (played == draw % 2)
+        unknown = (n == 0) | (novel & more_states)
+        reward = np.append(reward, np.where(unknown, returns[side], np.take(problem.rewards, side)))
+        # With no discount and no horizon, one more move could close a cycle that pays forever.
+        ends = unknown | novel | problem.open_ended
+        target = np.append(samples.target, np.where(ends, _END, known))
+        onward = (target != _END) & (counts > 0)
+        P = _matrix(pair[onward], target[onward], weight[onward], (S * A, S))
+        yield P, _sums(pair, weight * reward, S * A).reshape(S, A)
 
 
-def _likely_loss(certificate: _BernsteinTest, claim: _Claim, enough: float) -> float:
-    """Estimate a policy's loss, as the 90% point of its losses in 40 plausible models.
+def _likely_loss(
+    certificate: _BernsteinTest,
+    policy: _Array,
+    rivals: _Array,
+    models: Iterable[_Model],
+    enough: float = math.inf,
+) -> float:
+    """Estimate what a policy loses against the `rivals`, as the 90% point over the models.
 
     Return early, with a larger value than `enough`, once the estimate is sure to be above that.
     """
-    problem, starts = certificate.problem, certificate.samples.starts
-    counted = certificate.claimed
-    if problem.objective == "start":
-        problem = problem._replace(start=_normalised(starts)) if problem.learns_start else problem
-        counted = cast(_Array, problem.start) > 0
-    untried = (problem.available & (certificate.visits == 0))[counted | certificate.empirical.seen]
-    unbounded = untried.any() and np.isinf(_value_range(problem)).any()
-    if unbounded or not certificate.visits.any() or not counted.any():
-        return claim.loss
-    gamma, policy = min(problem.gamma, 1 - 1e-7), 1.0 * _one_hot(claim.policy, problem)
+    problem, starts = certificate.problem._replace(available=rivals), certificate.samples.starts
+    if problem.learns_start and starts.any():
+        problem = problem._replace(start=_normalised(starts))
     worst = [0.0] * 4  # the four largest losses so far, of which the least is the 90% point
-    for model in itertools.islice(_plausible_models(certificate), 40):
-        best = _optimum(model, gamma, problem.horizon, claim.policy[0]).values
-        R = np.where(problem.available, model.R, 0)
-        losses = best - _policy_values(model.P, R, policy, gamma, problem.horizon)
-        if problem.objective == "start":
-            loss = _at_start(problem, certificate.empirical, losses[0], math.inf)
-        else:
-            loss = losses[:, counted].max()
-        worst = sorted([*worst, loss])[1:]
-        if min(worst[0], claim.loss) > enough:
+    for model in models:
+        best = _planned(problem, *model, policy[0].argmax(1), rough=True).values
+        losses = best - _estimated_values(problem, *model, policy)
+        worst = sorted([*worst, certificate.overall(problem, losses)])[1:]
+        if worst[0] > enough:
             break
-    return float(min(worst[0], claim.loss))
+    return worst[0]
+
+
+_JUDGED = 10  # the samples that an action needs before a review judges it
+
+
+class _Improvement:
+    """Changes a policy of probabilities where the samples are sure of a gain.
+
+    An action is changed if its mean advantage over the plausible models is above two of its
+    standard deviations. This is close to SPIBB (Laroche et al., 2019), which uses counts alone.
+    """
+
+    def __init__(self, certificate: _BernsteinTest, old: _Array) -> None:
+        problem, n = certificate.problem, certificate.visits
+        models = list(_plausible_models(certificate, None))
+        # A mean over random actions is as sure as one action with this many samples.
+        own_samples = 1 / ((old**2 / (n + 1e-9)).sum(2, keepdims=True) + 1e-99)
+        judged = (n >= _JUDGED) & (own_samples >= _JUDGED)
+        rivals = (judged + old).any(0) | (old.sum((0, 2)) == 0)[:, None]  # a spare slot has all
+        self.loss = _likely_loss(certificate, old, rivals, models)
+
+        self.policy, values = old, []
+        while True:
+            values.append([_estimated_values(problem, *model, self.policy) for model in models])
+            advantages = [
+                _q_values(problem, *model, x) - x[..., None]
+                for model, x in zip(models, values[-1], strict=True)
+            ]
+            mean = np.mean(advantages, 0)
+            sure = judged * (mean - 2 * np.std(advantages, 0))
+            better = sure.max(2, keepdims=True) > 1e-9 * (1 + np.abs(values[-1]).max())
+            if not better.any() or len(values) > 30:
+                break
+            self.policy = np.where(better, _one_hot(sure.argmax(2), problem), self.policy)
+        gains = -(np.array(advantages) * old).sum(
+            3
+        )  # over the old action, once the others are changed
+        self.gains = gains.mean(0)
+
+        starts = certificate.samples.starts if problem.start is None else problem.start
+        self.at_start = starts.any()
+        origin = np.zeros(old.shape[:2])
+        origin[0] = _normalised(1.0 * starts if self.at_start else n.sum(1))
+        visits = _discounted_visits(problem, certificate.empirical.dynamics.P, self.policy)(origin)
+        low, high = np.quantile(np.subtract(values[-1], values[0])[:, 0] @ origin[0], [0.1, 0.9])
+        # Changes were chosen because they look good, so each may be too high by its error or more.
+        self.gain = low - 1.5 * (visits.sum(2) * gains.std(0)).sum(), high
+        # A thin pair matters as often as the policy is in its state, and twice so if it is played.
+        visits = visits.sum(0)
+        order = np.argsort(-visits - visits.sum(1, keepdims=True), None, "stable")
+        thin = problem.available & (n < _JUDGED) & certificate.claimed[:, None]
+        self.unjudged = order[thin.take(order)]
 
 
 def _neediest(certificate: _BernsteinTest) -> _Array:
@@ -4301,6 +4458,7 @@ class _OnlineLearner(_Learner):
         self.pending: list[_Transition] = []  # those not yet in `samples`
         self.recent: deque[_Transition] = deque(maxlen=_WINDOW)
         self.expected = _UNKNOWN  # the state that continues the trajectory
+        self.budget = math.inf  # the step at which the run will end
         self.kept: _Certificate | None = None  # see `certificate`
         self.own_rule: Callable[[], _Array] | None = None  # gives each block's probabilities
         self.own_block = -1  # the block, by its end, for which it last did
@@ -4360,7 +4518,26 @@ class _OnlineLearner(_Learner):
     def update(self) -> None:
         """Check the stopping rule on every transition so far, and steer."""
         self.flush()
-        super().update()
+        t, last = self.counted, self.history[-1] if self.history else None
+        progress, since = (last.statistic, t - last.t) if last else (0.0, t)
+        # While a proof is far, a large problem is checked only once its samples have cost as much.
+        cheap = len(self.samples.pair) * self.problem.n_steps < 500 + since / 50
+        if cheap or not self.is_far(progress):
+            certificate: Any = self.certificate(self.samples)
+            self.steer(certificate)
+            if not self.is_far(certificate.statistic) or not self.is_far(certificate.separation()):
+                return
+        schedule = self.schedule
+        weights, guess = _doubt_weights(self.problem, self.samples, schedule.guess)
+        # After a check, the proof keeps a third of the samples, so that the bounds shrink too.
+        behaviour = self.as_policy(2 * self.as_policy(weights) + cheap * schedule.behaviour)
+        due = t + math.ceil(weights.sum())
+        self.schedule = schedule._replace(behaviour=behaviour, due=due, guess=guess)
+
+    def is_far(self, progress: float) -> bool:
+        """Say whether the budget is running out faster than the proof makes `progress`."""
+        free = self.rule.general and self.navigation == "generative" and not self.update_every
+        return free and self.counted >= self.budget * max(progress, 0.001)
 
     def certificate(self, samples: _Samples) -> _Certificate:
         """Apply the rule. Keep the answer where a result is about to ask for it again."""
@@ -4850,6 +5027,7 @@ _Choices = Iterable[_Name]
 _Available = (
     ArrayLike | Mapping[_Name, _Choices] | Iterable[_Choices] | Callable[..., _Choices] | None
 )
+_Values = ArrayLike | Mapping[_Name, float] | Callable[[_Name], float] | None
 _Policy = ArrayLike | _Name | Mapping[_Name, object] | Callable[[_Name], object]
 
 
@@ -6147,9 +6325,26 @@ class _Outcomes(NamedTuple):
         """Return some of the entries."""
         return _Outcomes(*(column[entries] for column in self))
 
-    def plus(self, other: "_Outcomes") -> "_Outcomes":
-        """Return the entries of both."""
-        return _Outcomes(*map(np.concatenate, zip(self, other, strict=True)))
+    def dynamics(self, R: _Array, terminal: _Array) -> _Dynamics:
+        """Return what planning works on, given the mean rewards."""
+        onward = ~self.ends & ~terminal[self.pair // R.shape[1]]
+        pair, state, probability, _, _ = self.take(onward)
+        ending = _sums(self.pair, self.probability * ~onward, R.size)
+        return _Dynamics(_matrix(pair, state, probability, (R.size, len(R))), R, ending)
+
+    def with_loops(self, marked: _Array, rewards: _Array, ends: _Array, A: int) -> "_Outcomes":
+        """Give the `marked` states an action that stays there, and put the entries in order."""
+        states = np.flatnonzero(marked).astype(np.int32)
+        loops: Any = states * A, states, np.ones(len(states)), rewards[states], ends[states]
+        both = _Outcomes(*map(np.concatenate, zip(self, loops, strict=True)))
+        return both.take(np.argsort(both.pair, kind="stable"))
+
+
+_DEAD_ENDS = "finished", "forbidden"
+_CHOOSE_DEAD_ENDS = (
+    'Pass dead_ends="finished" if the episode ends there, or dead_ends="forbidden" if that must '
+    "never happen"
+)
 
 
 class MDP(_Guarded):
@@ -6178,6 +6373,12 @@ class MDP(_Guarded):
         What the reward of a terminal state itself means. "ignored": it is never paid, and the
         state is worth 0. "paid": as in textbooks, it is paid once, a step after the state is
         entered. The default ignores it, with a warning if it is not zero.
+    dead_ends : {"finished", "forbidden"}, optional
+        What a state with no action means, if it is not terminal. "finished": it is terminal, and
+        worth 0. "forbidden": it is worth ``-inf``, and every action that can lead to it is illegal,
+        which may make more dead ends. At gamma = 1 with no horizon, a state that costs for ever is
+        then forbidden too. By default a state with no rows in a table is finished, with a warning
+        if some value is negative, and a state of an array is refused.
     start : state, dict or array_like of shape (S,), optional
         The first state, or its distribution. A run leaves out the states that cannot be reached
         from the start. Without a start, a run covers every state that is not terminal.
@@ -6215,6 +6416,8 @@ class MDP(_Guarded):
 
     _ADJUSTABLE: ClassVar = {"gamma": _discount}
     _start_given = True  # false where a reader chose `start`, which then cannot be an objective
+    _staged = False  # whether every move leads to a later stage
+    _written: Any = None  # the outcomes before dead ends were finished, if the user did not choose
 
     def __init__(
         self,
@@ -6226,6 +6429,7 @@ class MDP(_Guarded):
         reward_range: tuple[float, float] | None = None,
         terminated: "_Column" = None,
         terminal_rewards: str | None = None,
+        dead_ends: str | None = None,
         start: "_Start" = None,
         horizon: int | None = None,
         available: "_Available" = None,
@@ -6242,6 +6446,7 @@ class MDP(_Guarded):
         reward_range: Any = None,
         terminated: Any = None,
         terminal_rewards: Any = None,
+        dead_ends: Any = None,
         start: Any = None,
         horizon: Any = None,
         available: Any = None,
@@ -6255,7 +6460,7 @@ class MDP(_Guarded):
         self.horizon = _read_horizon(horizon, S * A)
         self.start = None if start is None else _frozen(_read_start(start, labels.states))
         self._ending = None if terminated is None else _read_terminated(terminated, labels)
-        self._terminal = _terminal_states(self._ending, self.start, S) | draft.terminal
+        self._terminal = _terminal_states(self._ending, self.start, S)
         final = _final_states(self._ending, S) | self._terminal
 
         outcomes = _usable(draft._replace(labels=labels), available, final)
@@ -6263,12 +6468,46 @@ class MDP(_Guarded):
         if _pays_terminal_states(terminal_rewards, outcomes, self._terminal, final, labels):
             outcomes = _paying_terminal_states(outcomes, final, A)
             self._ending, self._terminal = None, np.zeros(S, bool)
+            _warn_of_cut_payment(self, outcomes, final)
+        outcomes = self._without_dead_ends(outcomes, dead_ends, draft.listed)
         self.episodic = terminated is not None or bool(outcomes.ends.any())
         self._set_rewards(outcomes, reward_range, bernoulli)
         self.available = _frozen(np.bincount(outcomes.pair, minlength=S * A).reshape(S, A) > 0)
         self.R = _frozen(_mean_rewards(self._outcomes, S * A, self.reward_range[0]).reshape(S, A))
         self._built = True
+        if self._written:
+            _warn_of_free_exit(self)
         return self
+
+    def _without_dead_ends(self, outcomes: _Outcomes, meaning: Any, listed: _Array) -> _Outcomes:
+        """Finish or forbid the states with no action. Either way, they become terminal."""
+        (S, A), show = self._labels.shape, self._labels.states.show
+        forbids = meaning is not None and _option("dead_ends", meaning, *_DEAD_ENDS) == "forbidden"
+        if forbids:
+            means = _mean_rewards(outcomes, S * A, -np.inf).reshape(S, A)
+            with _naming(show):
+                safe = _safe_pairs(outcomes.dynamics(means, self._terminal), self._open_ended)
+            outcomes = outcomes.take(safe.take(outcomes.pair))
+        dead = np.bincount(outcomes.pair // A, minlength=S) == 0
+        self._forbidden, self._terminal = dead & forbids, self._terminal | dead
+        if not dead.any():
+            return outcomes
+        if meaning is None:
+            if (dead & listed).any():
+                raise ValueError(
+                    f"{show((dead & listed).argmax())} has no available action: its rows of P are "
+                    f"zero or its rewards -inf. {_CHOOSE_DEAD_ENDS}"
+                )
+            self._written = outcomes
+        lost = self._forbidden * (dead.all() if self.start is None else self.start)
+        if lost.any():
+            raise ValueError(
+                f"the start includes {show(lost.argmax())}, from which no policy is sure to avoid "
+                "a forbidden dead end"
+            )
+        finished = dead & ~self._forbidden
+        outcomes = outcomes._replace(ends=outcomes.ends | finished[outcomes.state])
+        return outcomes.with_loops(dead, np.zeros(S), finished, A)
 
     def _set_rewards(self, outcomes: _Outcomes, reward_range: Any, bernoulli: Any) -> None:
         """Check the rewards that can be paid. Keep their range, and the outcomes clipped to it."""
@@ -6358,13 +6597,8 @@ class MDP(_Guarded):
     @cached_property
     def _dynamics(self) -> "_Dynamics":
         """What planning works on."""
-        S, A = self._labels.shape
-        pair, state, probability, _, ends = self._outcomes
-        onward = ~ends & ~self._terminal[pair // A]
-        P = _matrix(pair[onward], state[onward], probability[onward], (S * A, S))
         R = np.where(self.available, np.where(self._terminal[:, None], 0, self.R), -np.inf)
-        ending = _sums(pair[~onward], probability[~onward], S * A)
-        return _Dynamics(P, R, ending)
+        return self._outcomes.dynamics(R, self._terminal)
 
     @classmethod
     def from_transitions(
@@ -6382,7 +6616,8 @@ class MDP(_Guarded):
         """Read a table with a row for each outcome.
 
         The probabilities of repeated rows are added. An action with no rows is unavailable, and a
-        state with no rows is terminal. States and actions may have any names. They are sorted.
+        state with no rows is a dead end; see `dead_ends` in `MDP`. States and actions may have any
+        names. They are sorted.
 
         Parameters
         ----------
@@ -6482,13 +6717,55 @@ class MDP(_Guarded):
         draft, gamma = _read_quantecon(ddp)
         return cls.__new__(cls)._build(draft, gamma, **options)
 
+    @classmethod
+    def from_stages(
+        cls, stages: "Iterable[MDP]", final_values: "_Values" = None, **options: object
+    ) -> "MDP":
+        """Join one model for each step into a model that changes with time.
+
+        Its states are ``(step, state)``, from step 0 on. An episode ends after the last stage.
+        States and actions are matched by their names. Rewards are exact, at each stage's means.
+
+        Parameters
+        ----------
+        stages : sequence of MDP
+            They must have the same gamma. Their horizons are ignored. The first gives the start.
+        final_values : array_like, dict, Series, callable or float, optional
+            What each state is worth after the last step, if the episode has not ended before. An
+            array follows the states of the last stage. A state that a dict leaves out is worth 0.
+        **options
+            As for `MDP`. `dead_ends` is "forbidden" by default if a stage has forbidden states.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> day = MDP.from_transitions(["in", "in"], ["keep", "sell"], ["in", "out"], 1, [0, 2], 1)
+        >>> policy_iteration(MDP.from_stages([day] * 3, {"in": 5})).action((0, "in"))
+        'keep'
+        """
+        stages = list(stages) if isinstance(stages, Iterable) else []
+        if not stages or not all(isinstance(x, MDP) and x.gamma == stages[0].gamma for x in stages):
+            raise ValueError("stages must be a list of MDPs, one for each step, with one gamma")
+        first, draft = stages[0], _read_stages(stages, final_values)
+        if first.start is not None and first._start_given:
+            start = _start_by_name(first.start, first._labels.states)
+            options.setdefault("start", {(0, state): x for state, x in start.items()})
+        if any(stage._forbidden.any() for stage in stages):
+            options.setdefault("dead_ends", "forbidden")
+        mdp = cls.__new__(cls)
+        mdp._staged = True
+        return mdp._build(draft, first.gamma, **options)
+
 
 class _Draft(NamedTuple):
     """A model as a reader found it, not yet checked."""
 
     labels: _Labels
     outcomes: _Outcomes
-    terminal: _Array  # (S,), the states that the format itself makes terminal
+    listed: _Array  # (S,): false for a state that a table of outcomes leaves without any
     R: Any = None  # the rewards of each pair or state, as the user gave them, if not in `outcomes`
     doubt: str = ""  # a warning that bears on the claims of any run
 
@@ -6509,7 +6786,14 @@ def _draft(
     _require_size("the number of outcomes", len(pair), _MAX_TABLE)
     ends = np.broadcast_to(ends, len(pair))
     outcomes = _Outcomes(pair.astype(np.int32), state.astype(np.int32), probability, reward, ends)
-    return _Draft(labels, outcomes, np.zeros(S, bool))
+    return _Draft(labels, outcomes, np.ones(S, bool))
+
+
+def _table_draft(labels: _Labels, *columns: _Array) -> _Draft:
+    """Make the draft of a table with a row for each outcome, which may leave some states out."""
+    outcomes, (S, A) = _draft(labels, *columns).outcomes, labels.shape
+    outcomes = outcomes.take(outcomes.probability > 0)
+    return _Draft(labels, outcomes, np.bincount(outcomes.pair // A, minlength=S) > 0)
 
 
 def _entries(name: str, table: Any) -> tuple[_Array, _Array, _Array]:
@@ -6526,6 +6810,9 @@ def _entries(name: str, table: Any) -> tuple[_Array, _Array, _Array]:
     return listed.row[kept].astype(np.int64), listed.col[kept], values[kept]
 
 
+_USE_STAGES = ". If the model changes with time, build one for each step, and use MDP.from_stages"
+
+
 def _read_arrays(P: Any, R: Any) -> _Draft:
     """Read ``P[s, a, next]``, and rewards for each pair or each transition."""
     shape, swapped = _shape(P), "; the axes look swapped"
@@ -6535,12 +6822,13 @@ def _read_arrays(P: Any, R: Any) -> _Draft:
         hint = swapped if len(shape) == 3 and shape[1] in shape[::2] else ""
         if hint and shape[1] == shape[2]:
             hint += ": MDP.from_mdptoolbox reads P[a, s, next]"
+        hint += _USE_STAGES * (len(shape) == 4)
         raise ValueError(f"P must have the shape (S, A, S), got {shape}{hint}")
     S, A = _sizes(*shape[:2])
     if not sparse.issparse(P):
         _require_dense("P", S, A, ". Pass a sparse matrix, or use MDP.from_transitions")
     if _shape(R) not in ((S, A), shape):
-        hint = swapped if _shape(R) in ((A, S), (A, S, S)) else ""
+        hint = swapped if _shape(R) in ((A, S), (A, S, S)) else _USE_STAGES * (len(_shape(R)) > 2)
         raise ValueError(f"R must have the shape {(S, A)} or {shape}, got {_shape(R)}{hint}")
     pair, state, probability = _entries("P", P)
     if _shape(R) == shape:
@@ -6553,7 +6841,9 @@ def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
     """Read pymdptoolbox's matrices, one for each action."""
     shape = _shape(P)
     if len(shape) != 3 or shape[1] != shape[2]:
-        raise ValueError(f"P must have the shape (A, S, S), got {shape}")
+        raise ValueError(
+            f"P must have the shape (A, S, S), got {shape}{_USE_STAGES * (len(shape) == 4)}"
+        )
     S, A = _sizes(shape[1], shape[0])
     if not all(map(sparse.issparse, P)):
         _require_dense("P", S, A, ". Pass sparse matrices")
@@ -6616,7 +6906,7 @@ def _read_rows(
         raise ValueError(f"rewards must be a column with at least one row, got the shape {shape}")
     _require("rewards", reward, reward < np.inf, "must be finite")
     probability = _floats("probabilities", _cells("probabilities", probabilities, shape))
-    possible = _probabilities("probabilities", probability) > 0
+    _probabilities("probabilities", probability)
     ends = _flags("terminated", terminated, shape)
     here, action = _coded("states", states, shape, spare=0), _coded("actions", actions, shape)
     there = _coded("next_states", next_states, shape, ends)
@@ -6629,14 +6919,55 @@ def _read_rows(
     )
     S, A = _sizes(*labels.shape)
     s, following = here.indices(labels.states), there.indices(labels.states)
-    terminal = np.bincount(s, minlength=S) == 0
     following = np.where(following < 0, s, following)  # of a terminated row, and so never used
     pair = s.astype(np.int64) * A + action.indices(labels.actions)
     totals = _sums(pair, probability, S * A)
     if not totals[pair].all():
         raise ValueError(f"the probabilities of {labels.show(pair[totals[pair].argmin()])} are 0")
-    draft = _draft(labels, pair, following, probability, reward, ends | terminal[following])
-    return draft._replace(outcomes=draft.outcomes.take(possible), terminal=terminal)
+    return _table_draft(labels, pair, following, probability, reward, ends)
+
+
+def _read_stages(stages: list[MDP], final_values: Any) -> _Draft:
+    """Read the arguments of `MDP.from_stages`. Until the end, a state is step * S + its index."""
+    states, actions = (
+        _Names(axis[0].kind, [*dict.fromkeys(itertools.chain(*axis))])
+        for axis in zip(*(stage._labels for stage in stages), strict=True)
+    )
+    S, rows = len(states), []
+    for step, stage in enumerate(stages):
+        state = step * S + np.array([*map(states.find, stage._labels.states)])
+        action = np.array([*map(actions.find, stage._labels.actions)])
+        # A state with no rows in one stage may have some in the next.
+        pair, following, probability, reward, ends = stage._written or stage._outcomes
+        s, a = np.divmod(pair, stage.n_actions)
+        reward = np.where(stage._terminal[s], 0.0, reward)
+        reward[stage._forbidden[s]] = -np.inf
+        ends = ends | stage._terminal[s]
+        if step == len(stages) - 1:
+            final = _read_values("final_values", final_values, stage._labels.states)[following]
+            reward += np.where(ends, 0, stage.gamma * final)
+            ends[:] = True
+        rows.append((state[s], action[a], S + state[following], probability, reward, ends))
+    draft = _read_rows(*map(np.concatenate, zip(*rows, strict=True)))
+    names = _Labels(
+        _Names("state", [(x // S, states.listed[x % S]) for x in draft.labels.states]),
+        _Names("action", [actions.listed[x] for x in draft.labels.actions]),
+    )
+    return draft._replace(labels=names)
+
+
+def _read_values(name: str, values: Any, states: _Names) -> _Array:
+    """Read a number for each state. It is 0 for a state that is left out."""
+    values = [*map(values, states)] if callable(values) else _by_label(name, values, [states], True)
+    if isinstance(values, Mapping):
+        values = [0 if x is None else x for x in _in_order_of(name, values, [states])]
+    table = _floats(name, 0 if values is None else values)
+    if table.shape not in ((), (len(states),)):
+        raise ValueError(
+            f"{name} must have a value for each of {len(states)} states, got {table.shape}"
+        )
+    _require(name, table, table < np.inf, "must be a number or -inf")
+    return np.broadcast_to(table, len(states))
 
 
 def _renamed(old: _Names, given: Any) -> _Names:
@@ -6704,22 +7035,13 @@ def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
         R += _floats("R", _in_order_of("R", draft.R, labels)).reshape(S, -1)
         outcomes = outcomes._replace(reward=R.take(outcomes.pair))
     allowed = _read_available(available, labels).ravel()
-    allowed &= _sums(outcomes.pair, ~np.isneginf(outcomes.reward), S * A) > 0
+    allowed &= np.bincount(outcomes.pair, minlength=S * A) > 0
+    allowed[outcomes.pair[np.isneginf(outcomes.reward)]] = False
     if not allowed[outcomes.pair].all():
         outcomes = outcomes.take(allowed[outcomes.pair])
-    stranded = np.flatnonzero(~allowed.reshape(S, A).any(1))
-    if not terminal[stranded].all():
-        raise ValueError(
-            f"{labels.states.show(stranded[terminal[stranded].argmin()])} has no available "
-            "action: its rows of P are zero or its rewards -inf. Mark it in `terminated` if it "
-            "is final, or give it a self-loop"
-        )
-    if len(stranded):
-        ones = np.ones(len(stranded))
-        paid = np.nan_to_num(R[stranded].max(1), neginf=0)
-        outcomes = outcomes.plus(_Outcomes(stranded * A, stranded, ones, paid, ones > 0))
-    if (np.diff(outcomes.pair) < 0).any():
-        outcomes = outcomes.take(np.argsort(outcomes.pair, kind="stable"))
+    stranded = terminal & ~allowed.reshape(S, A).any(1)
+    if stranded.any() or (np.diff(outcomes.pair) < 0).any():
+        outcomes = outcomes.with_loops(stranded, np.nan_to_num(R.max(1), neginf=0), stranded, A)
     totals = np.zeros(S * A)
     heads = np.flatnonzero(_run_starts(outcomes.pair))
     # This sums pairwise, so that long rows are left within the ten epsilons that others allow.
@@ -6776,6 +7098,37 @@ def _paying_terminal_states(outcomes: _Outcomes, terminal: _Array, A: int) -> _O
     return outcomes._replace(ends=ends).take(~terminal[state] | (action == means.argmax(1)[state]))
 
 
+def _warn_of_cut_payment(mdp: MDP, outcomes: _Outcomes, terminal: _Array) -> None:
+    if mdp.horizon and outcomes.reward[terminal[outcomes.pair // mdp.n_actions]].any():
+        _warn(
+            "a terminal state's reward is paid a step after it is entered, so an episode that "
+            "enters it on the last step of the horizon does not get it. To pay it then too, use "
+            "MDP.from_stages([mdp] * horizon, final_values=...)"
+        )
+
+
+def _warn_of_free_exit(mdp: MDP) -> None:
+    """Warn if a state was taken as finished, where that may be a way to escape from costs."""
+    acted = np.bincount(mdp._written.pair // mdp.n_actions, minlength=mdp.n_states)
+    exits = np.setdiff1d(mdp._written.target, np.append(acted.nonzero(), _END))
+    with contextlib.suppress(ValueError):  # an infinite value is refused later
+        if len(exits) and mdp._written.reward.min() < 0 and _solved(mdp).values.min() < -_TIE:
+            _warn(
+                f"{mdp._labels.states.show(exits[0])} has no action, so it ends the episode at no "
+                f"cost, while other states have negative values. {_CHOOSE_DEAD_ENDS}"
+            )
+
+
+def _solved(mdp: MDP) -> _Solution:
+    P, R, _ = mdp._dynamics
+    if mdp.horizon:
+        return _backward_induction(P, R, mdp.gamma, mdp.horizon)
+    if mdp.gamma < 1 or mdp._staged:  # one backward sweep solves stages, so gamma may be 1
+        return _policy_iteration(P, R, mdp.gamma)
+    with _naming(mdp._labels.states.show):
+        return _solve_undiscounted(mdp._dynamics)
+
+
 def _mean_rewards(outcomes: _Outcomes, n_pairs: int, otherwise: float) -> _Array:
     """Average each pair's rewards, with no rounding where they are all equal."""
     base = np.full(n_pairs, float(otherwise))
@@ -6826,7 +7179,7 @@ def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
         _doubt(draft.doubt)
     start = getattr(layers[-1], "initial_state_distrib", None)
     own_reset = any(_has_own(getattr(layer, "reset", None)) for layer in layers)
-    return draft, None if own_reset or _shape(start) != draft.terminal.shape else start
+    return draft, None if own_reset or _shape(start) != draft.listed.shape else start
 
 
 _HARMLESS = (  # Gymnasium's wrappers that change no state and no reward
@@ -6865,7 +7218,7 @@ def _table_labels(table: Any) -> _Labels:
 
 def _read_outcome_lists(table: Any, labels: _Labels) -> _Draft:
     """Read ``table[state][action]``, a list of (probability, next state, reward, terminated)."""
-    S, A = _sizes(*labels.shape)
+    _, A = _sizes(*labels.shape)
     rows = []
     for state, choices in _items(table):
         s = labels.states.index("a state in P", state)
@@ -6875,11 +7228,7 @@ def _read_outcome_lists(table: Any, labels: _Labels) -> _Draft:
             for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
                 rows.append((pair, *_read_outcome(place, outcome, labels.states, s)))
     pair, state, probability, reward, ends = np.array(rows, float).reshape(-1, 5).T
-    draft = _draft(labels, pair, state, probability, reward, ends > 0)
-    outcomes = draft.outcomes.take(probability > 0)
-    terminal = np.bincount(outcomes.pair // A, minlength=S) == 0
-    outcomes = outcomes._replace(ends=outcomes.ends | terminal[outcomes.state])
-    return draft._replace(outcomes=outcomes, terminal=terminal)
+    return _table_draft(labels, pair, state, probability, reward, ends > 0)
 
 
 def _read_outcome(
@@ -6997,6 +7346,10 @@ def _policy_text(
     return "{" + ", ".join(pairs + ["..."] * (len(states) > most)) + "}" + when
 
 
+def _lines_text(headline: str, lines: Iterable[tuple[str, Any]]) -> str:
+    return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines if text)])
+
+
 def _html(caption: str, columns: dict[str, _Array], lines: Sequence[tuple[str, str]] = ()) -> str:
     """Render a table for Jupyter, with its middle cut out if it is long."""
 
@@ -7029,6 +7382,9 @@ class Plan:
         V*.
     q_values, gaps : ndarray, shape (S, A)
         Q*, and V* - Q*. They are ``-inf`` and ``inf`` for an unavailable action.
+    forbidden : ndarray
+        The states from which no policy is sure to avoid a forbidden dead end. Their value is
+        ``-inf``, and their entry in `policy` is a placeholder.
     """
 
     policy: _Array
@@ -7037,12 +7393,19 @@ class Plan:
     gaps: _Array
     _mdp: MDP
 
+    @property
+    def forbidden(self) -> _Array:
+        """The states that cannot be saved."""
+        return self._mdp.states[self._mdp._forbidden]
+
     @cached_property
     def variances(self) -> _Array:
         """The variance of V*(next state), for each pair."""
         mdp = self._mdp
         following = [*self.values[1:], 0 * self.values[0]] if mdp.horizon else [self.values]
-        variances = np.array([_variances(mdp._dynamics, values) for values in following])
+        variances = np.array(
+            [_variances(mdp._dynamics, np.nan_to_num(x, neginf=0)) for x in following]
+        )
         return _outward(variances, mdp.horizon)
 
     def action(self, state: "_Name | ArrayLike", step: int = 0) -> _Name:
@@ -7082,16 +7445,12 @@ class Plan:
         mdp = self._mdp
         policy = _policy_text(mdp._labels, self.policy, mdp.horizon, np.flatnonzero(~mdp._terminal))
         values = np.array2string(self.table()["value"], 120, 4, threshold=8)
-        return f"The optimal plan of {mdp}:\n  policy  {policy}\n  values  {values}"
+        lines = ("policy", policy), ("values", values), ("forbidden", _listing(self.forbidden))
+        return _lines_text(f"The optimal plan of {mdp}:", lines)
 
     def _repr_html_(self) -> str:
         step = " at step 0" if self._mdp.horizon else ""
         return _html(f"The optimal policy of {self._mdp}{step}", self.table())
-
-
-def _solved(mdp: MDP) -> _Solution:
-    with _naming(mdp._labels.states.show):
-        return _optimum(mdp._dynamics, mdp.gamma, mdp.horizon)
 
 
 def policy_iteration(mdp: MDP) -> Plan:
@@ -7117,9 +7476,9 @@ def policy_iteration(mdp: MDP) -> Plan:
     if mdp._open_ended:
         _warn_if_endless(mdp, policy)
     own = values if mdp.horizon else q[np.arange(len(q)), policy]  # so that its gap is exactly 0
-    return Plan(
-        mdp._labels.actions.array[policy], values, q, np.maximum(own[..., None] - q, 0), mdp
-    )
+    gaps = np.maximum(own[..., None] - q, 0)
+    values[..., mdp._forbidden] = q[..., mdp._forbidden, :] = -np.inf
+    return Plan(mdp._labels.actions.array[policy], values, q, gaps, mdp)
 
 
 def _warn_if_endless(mdp: MDP, policy: _Array) -> None:
@@ -7166,8 +7525,11 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
     weights = np.where((silent | mdp._terminal)[:, None], _normalised(1.0 * mdp.available), weights)
     _require_allowed(weights, mdp.available, mdp._labels)
     R = np.where(mdp.available, R, 0)
+    penalty = np.where(mdp._forbidden, np.inf, 0)
     if not mdp._open_ended:
-        return _outward(_policy_values(P, R, weights, mdp.gamma, mdp.horizon), mdp.horizon)
+        return (
+            _outward(_policy_values(P, R, weights, mdp.gamma, mdp.horizon), mdp.horizon) - penalty
+        )
     (weights,) = weights
     chain, rewards = _chain(P, weights), (weights * R).sum(1)
     ends = (weights * ending.reshape(R.shape)).sum(1)
@@ -7178,7 +7540,7 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
             f"where rewards keep coming, so its value is not finite. {_USE_HORIZON}"
         )
     with _naming(mdp._labels.states.show):
-        return _total_rewards(_chain(chain, 1.0 * ~endless[:, None]), rewards)
+        return _total_rewards(_chain(chain, 1.0 * ~endless[:, None]), rewards) - penalty
 
 
 def _require_unique(mdp: MDP, states: _Array) -> _Solution:
@@ -7213,18 +7575,18 @@ def _start_law(mdp: MDP) -> _Array:
     """Return where episodes start. If the user did not say, no live state may be left out."""
     if mdp.start is not None:
         return mdp.start
-    first = np.arange(mdp.n_states) == 0
+    first = np.arange(mdp.n_states) == mdp._forbidden.argmin()
     if not mdp.episodic and not mdp.horizon:
         return 1.0 * first
     live = _live_states(mdp)
     reached = _moves_from(_adjacency(mdp), first) < (mdp.horizon or np.inf)
-    return 1.0 * first if live[0] and reached[live].all() else live / live.sum()
+    return 1.0 * first if live[first] and reached[live].all() else live / live.sum()
 
 
 def _reachable(mdp: MDP) -> _Array:
     """Return the states that a run must cover."""
     if mdp.start is None and not mdp.episodic:
-        return np.arange(mdp.n_states)
+        return np.flatnonzero(~mdp._forbidden)
     return np.flatnonzero(np.isfinite(_moves_from(_adjacency(mdp), _start_law(mdp) > 0)))
 
 
@@ -7874,7 +8236,7 @@ class _Origin:
     logged: int = 0  # the samples that came from a log
     unused: str = ""  # the rows of that log that did not count
     needs_order: bool = False  # whether its next states were taken from the following rows
-    ending: str = ""  # "max_steps", or "likely", if that ended the last run
+    ending: str = ""  # "max_steps", "max_seconds" or "likely", if that ended the last run
     ended_at: int = 0  # the steps then
 
 
@@ -8057,7 +8419,7 @@ class _Translator:
         self.states = [states[index] for index in self.codebook.declared]
         S, A = len(self.states), len(self.actions)
         self.table_sizes = {1, S, A, S * A}  # a draw of such a size may be shared by the samples
-        self.counted = self.states == list(range(S))
+        self.table: _Array | None = None  # see `make_table`
         self.met: dict[Any, tuple[Any, bool]] = {}  # each state, and if it holds a named tuple
         self.compiles, self.keeps_types = False, True
         if vectorized or numba.extending.is_jitted(simulate):
@@ -8069,6 +8431,7 @@ class _Translator:
         """Put the names in arrays, for a vectorised function or a compiled loop."""
         names = self.states, self.actions
         self.arrays = states, _ = [*map(_as_arguments, names)]
+        self.make_table(states)
         self.types = [set(map(_types, axis)) for axis in names]
         self.compiles = not vectorized and all(map(_compiles, self.arrays, self.types))
         # Arrays of numbers or text do not keep the types in which next states were returned.
@@ -8126,19 +8489,25 @@ class _Translator:
         state, action = divmod(int(pair), len(self.actions))
         return f"simulate({_brief(self.states[state])}, {_brief(self.actions[action])}, rng)"
 
-    def numbered(self, following: Any, n: int) -> _Array | None:
-        """Return next states as they are, if they are all valid and are their own indices."""
-        if not self.counted or type(following) is not np.ndarray or following.shape != (n,):
+    def make_table(self, states: _Array) -> None:
+        """Make a table of the slots, indexed by a state's parts, if those are small integers."""
+        if states.dtype.kind == "i" and states.ndim <= 2 and states.min() >= 0:
+            parts = states.reshape(len(states), -1).T
+            if (parts.max(1) + 1.0).prod() <= 10**6:
+                self.table = np.full(parts.max(1) + 1, -1, np.int32)
+                self.table[tuple(parts)] = range(len(states))
+
+    def looked_up(self, following: Any, n: int) -> _Array | None:
+        """Return the slots of some next states, if the table has them all. That is far quicker."""
+        if self.table is None or type(following) is not np.ndarray:
             return None
-        kind = following.dtype.kind
-        if (
-            not n
-            or kind not in "if"
-            or not 0 <= following.min() <= following.max() < len(self.states)
-        ):
-            return None
-        codes = following.astype(np.int32)
-        return codes if kind == "i" or (codes == following).all() else None
+        with contextlib.suppress(ValueError, TypeError):  # they are out of range, or no integers
+            slots = self.table.take(
+                np.ravel_multi_index(following.reshape(n, -1).T, self.table.shape)
+            )
+            if slots.min() >= 0 and following.shape == (n, *self.arrays[0].shape[1:]):
+                return slots
+        return None
 
     def checked(self, columns: Sequence[Any], n: int) -> tuple[list[Any], _Array, _Array]:
         """Return the next states, each outcome's index among them or `_END`, and the rewards."""
@@ -8148,10 +8517,12 @@ class _Translator:
             _require("terminated", ended, ~ended, self.check.why_endless())
         rewards = _cells("reward", _reward_column(rewards, ended), (n,)).reshape(n)
         rewards = self.check.rewards("reward", rewards)
-        if (codes := self.numbered(following, n)) is not None and not ended.any():
-            return self.states, codes, rewards
+        if (slots := self.looked_up(following, n)) is not None:
+            return self.states, np.where(ended, _END, slots), rewards
         coded = _coded("next_state", following, (n,), ended)
         states, target = coded.values, np.where(ended, _END, coded.codes)
+        if getattr(following, "shape", ()) == (n, 1) and isinstance(self.states[0], tuple):
+            states = [*zip(states)]  # such a column holds tuples of one part
         example = np.full(len(states) + 1, -1)  # a row that leads to each state
         example[target] = np.arange(n)
         returned = following if isinstance(following, list) else _cells("", following, (n,))
@@ -8503,28 +8874,29 @@ class _SimulatorCheck:
         # Fewer than 20 repeats seldom find anything. Compiled code has a generator of its own.
         self.n_trials = 0 if compiled or budget.spare < 20 else min(budget.spare, 60)
         self.trials: list[tuple[_Array, int, _Batch]] = []  # those not yet repeated
-        self.n_checked = 0  # the pairs whose calls were checked
+        self.n_for_workers = self.n_trials // 3  # the size of their first check
+        self.n_checked = 0  # the pairs that were checked for shared draws
         budget.charge(self.n_trials)
 
     def before_block(self, caller: _Caller, pairs: _Array, steps: int, workers: Any) -> None:
         """Refuse a function that would spoil the next `steps` samples."""
         learner, new = self.learner, pairs[self.n_checked :]
-        if caller.vectorized and len(new):
-            share = self.budget.spare // (16 if self.n_checked else 2)
-            if n_groups := min(share // (_N_CALLS * _COPIES), 64):
+        if caller.vectorized and len(new) > self.n_checked // 4:
+            most = min(self.budget.spare // (2 * _N_CALLS * _COPIES), 64)
+            if n_groups := most // 4 if self.n_checked else most:
                 self.budget.charge(n_groups * _N_CALLS * _COPIES)
                 _require_independent(caller, self.recorder.units, new, n_groups, learner.rng)
             # One change of a global state may be another thread's, or a seed that comes from `rng`.
             if all(_draws_for_no_sample(caller, new[:1], n_groups > 0) for _ in range(3)):
                 raise ValueError(_SHARED_DRAW)
+            self.n_checked = len(pairs)
         # The result must not depend on the executor, so under a limit this replaces the repeats.
-        size = 0 if self.n_checked else self.n_trials // 3
+        size, self.n_for_workers = self.n_for_workers, 0
         if not self.budget.limited and not self.n_trials:
             size = steps // 100 + 16
         if workers and size:
             counts = _shared_out(np.random.default_rng(learner.steps), size, np.ones(len(pairs)))
             _require_seeded(caller, workers, learner.samples.pooled, pairs, counts, learner.steps)
-        self.n_checked = len(pairs)
 
     def trial(self, caller: _Caller, pair: _Array) -> _Batch:
         """Sample one pair. Remember the call, if it is to be repeated."""
@@ -8773,14 +9145,21 @@ _RESETS_IN_DOUBT = (
 )
 
 
+def _copied(thing: Any) -> Any:
+    """Copy an object and its lists, but not their entries."""
+    clone = copy.copy(thing)
+    vars(clone).update({name: copy.copy(part) for name, part in vars(thing).items()})
+    return clone
+
+
 class _Evidence:
     """What the samples so far prove and suggest, in the user's names and units."""
 
     def __init__(self, recorder: _Recorder) -> None:
         learner, codebook = recorder.learner, recorder.codebook
         self.certificate = certificate = recorder.certificate()
-        if len(codebook.labels.states) < codebook.labels.states.room:
-            codebook = copy.deepcopy(codebook)  # the agent's may yet grow
+        codebook = _copied(codebook)  # the agent's may yet grow
+        codebook.labels = _Labels(*map(_copied, codebook.labels))
         self.codebook, self.units, self.rule = codebook, recorder.units, learner.rule
         self.problem, self.samples = certificate.problem, certificate.samples
         self.steps, self.stopped = learner.steps, certificate.stop
@@ -8790,7 +9169,8 @@ class _Evidence:
         with _naming(codebook.show):
             self.claim, self.claimed = self.recommend()
         placeholders = codebook.available.argmax(1)[:, None]
-        self.policy = codebook.labels.actions.array[self.by_state(self.claim.policy, placeholders)]
+        self.choices = codebook.on_states(self.claim.policy, placeholders, axis=1)
+        self.policy = codebook.labels.actions.array[_outward(self.choices, self.problem.horizon)]
         self.loss_bound = self.claim.loss * self.units.unit
         self.states, self.actions = (names.array for names in codebook.labels)
         self.undecided = codebook.names(~self.claim.decided.all(0))
@@ -8858,21 +9238,35 @@ class _Evidence:
             )
         return math.inf, 1.0 * start
 
-    def read_policy(self, policy: Any) -> _Array:
-        """Read a policy, by default the recommended one, as probabilities for the slots."""
-        codebook, n_slots = self.codebook, len(self.certificate.visits)
-        if policy is None:
-            return 1.0 * _one_hot(self.claim.policy, self.problem)
+    def read_table(self, policy: Any) -> _Array:
+        """Read a policy as probabilities for each step and named state."""
+        codebook = self.codebook
         table = _read_policy(policy, codebook.labels, self.problem.n_steps, codebook.available)
         _require_allowed(table, codebook.available | codebook.left_out[:, None], codebook.labels)
-        return codebook.on_slots(table.swapaxes(0, 1), n_slots).swapaxes(0, 1)
+        return table
+
+    def on_slots(self, table: _Array) -> _Array:
+        """Turn a table over steps and named states into one over steps and slots."""
+        return self.codebook.on_slots(table.swapaxes(0, 1), len(self.claimed)).swapaxes(0, 1)
+
+    def read_policy(self, policy: Any) -> _Array:
+        """Read a policy, by default the recommended one, as probabilities for the slots."""
+        if policy is None:
+            return 1.0 * _one_hot(self.claim.policy, self.problem)
+        return self.on_slots(self.read_table(policy))
 
     def likely_loss(self, enough: float = math.inf) -> float:
         """Estimate the policy's loss. Above `enough`, return early with any larger value."""
-        loss, unit = self.estimated_loss, self.units.unit
-        if loss is None:
-            loss = self.loss_bound and unit * _likely_loss(self.proof, self.claim, enough / unit)
-            self.estimated_loss = loss if loss <= enough else None
+        if self.estimated_loss is not None:
+            return self.estimated_loss
+        problem, loss, unit = self.problem, self.loss_bound, self.units.unit
+        untried = (problem.available & (self.certificate.visits == 0))[self.claimed].any()
+        if loss and self.steps and not (untried and np.isinf(_value_range(problem)).any()):
+            policy = self.read_policy(None)
+            models = _plausible_models(self.proof, policy)
+            likely = _likely_loss(self.proof, policy, problem.available, models, enough / unit)
+            loss = min(loss, unit * likely)
+        self.estimated_loss = loss if loss <= enough else None
         return loss
 
     @cached_property
@@ -9047,10 +9441,6 @@ def _shown(low: float, high: float) -> str:
     return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
 
 
-def _lines_text(headline: str, lines: Iterable[tuple[str, Any]]) -> str:
-    return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines if text)])
-
-
 class _Assuming(Interval):
     """An interval that says what it assumes."""
 
@@ -9154,7 +9544,6 @@ class _Summary:
         """Return a headline, and the labelled lines under it."""
         evidence, problem, quick = self.evidence, self.problem, self.is_quick(5e4)
         codebook, stopped, busiest = evidence.codebook, evidence.stopped, evidence.busiest()
-        estimated = not stopped and evidence.steps and (quick or self.ending == "likely")
         # After a stop of the paper's rule, the bounds are still to do.
         bounded = len(busiest) and (quick or evidence.rule.general or not stopped)
         policy = _policy_text(
@@ -9163,8 +9552,8 @@ class _Summary:
         undecided = codebook.names(~evidence.claim.decided.all(0) & evidence.claimed)
         lines = [
             ("policy", policy),
+            ("likely loss", not stopped and evidence.steps and self.likely_loss()),
             ("loss bound", f"{self.loss(evidence.loss_bound)} (proven)"),
-            ("likely loss", estimated and f"{self.loss(evidence.likely_loss())} (estimated)"),
             ("best value", bounded and f"{self.best_value()} (proven)"),
             (
                 "policy value",
@@ -9183,6 +9572,16 @@ class _Summary:
         """Print a loss, rounded up."""
         digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < math.inf else 0
         return f"{float(_rounded(loss, digits, math.ceil)):.4g}{self.where}"
+
+    def likely_loss(self) -> str:
+        """Print the estimate of the loss, and say why if it adds little to the bound."""
+        evidence, advice = self.evidence, "result.review(policy) judges only the tried actions"
+        if self.ending != "likely" and not self.is_quick(2e6 if self.ending else 5e4):
+            return f"see result.likely_loss, which takes a while. {advice}"
+        text = f"{self.loss(evidence.likely_loss())} (estimated)"
+        if self.ending == "likely" or evidence.likely_loss() < evidence.loss_bound / 2:
+            return text
+        return f"{text}. That is near the bound, as some actions have few samples or none. {advice}"
 
     def interval(self, low: Any, high: Any) -> str:
         """Print bounds on a value, and say so if the samples added nothing to them."""
@@ -9243,6 +9642,8 @@ class _Summary:
             return more
         if evidence.steps_needed == math.inf:
             return f"{more}. More samples in the same proportions would probably not be enough"
+        if evidence.certificate.statistic < 0.1:  # so early, the estimate can be far off
+            return more
         total = float(f"{evidence.steps_needed:.2g}")
         return f"{more}. A proof needs very roughly {total:,.0f} samples in total (estimated)"
 
@@ -9577,6 +9978,120 @@ def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None
 # Each of the two holds or gives the other. They only present what the sections above compute.
 
 
+class Review:
+    """What a policy loses, and what to change. It comes from `Result.review`.
+
+    Only `loss_bound` is proven. An action is *judged* if it has at least 10 samples, in a state
+    where the policy's own action has 10 too.
+
+    Attributes
+    ----------
+    likely_loss : float
+        An estimate of the most that the policy loses, against the best policy of judged actions.
+        It counts where the result's objective says: at the start, or in the worst state.
+    loss_bound : float
+        A proven bound on its loss in the same place, against all actions.
+    policy : ndarray, shape (S,)
+        The policy, changed only where the samples are sure of a gain. If it is still random in some
+        state, this holds probabilities, in the shape (S, A). A horizon adds a first axis.
+    changes : dict of ndarray
+        A table for ``pandas.DataFrame``, with the largest gain first. Its columns are "state",
+        "old_action", "new_action", "gain", "old_samples" and "new_samples", and "step" with a
+        horizon. The gain is an estimate, for one visit to that state.
+    gain : Interval
+        An estimate of what all the changes gain together, from the 10% to the 90% point. It is the
+        gain at the start or, if no start is known, the mean gain over the states of the samples.
+    unjudged : ndarray, shape (n, 2)
+        The (state, action) pairs with fewer than 10 samples, the most useful first.
+    """
+
+    def __init__(self, summary: _Summary, policy: "_Policy") -> None:
+        self._summary, evidence = summary, summary.evidence
+        problem, unit, given = evidence.problem, evidence.units.unit, evidence.read_table(policy)
+        if not evidence.steps:
+            raise ValueError("a review needs samples, and this result has none")
+        self._table = np.where(
+            given.any(2, keepdims=True), given, _one_hot(evidence.choices, problem)
+        )
+        old = evidence.on_slots(self._table)
+        found = _Improvement(evidence.proof, old)
+        self.loss_bound = unit * _loss_bound(evidence.proof, evidence.on_slots(given))
+        self.likely_loss = min(unit * found.loss, self.loss_bound)
+        self.gain = Interval(*(unit * np.array(found.gain)).tolist())
+        self._where = "at the start" if found.at_start else "on average over the states sampled"
+        self.unjudged = evidence.named_pairs(found.unjudged)
+
+        changed = np.argwhere((found.policy != old).any(2))
+        step, slot = changed[np.argsort(-found.gains[tuple(changed.T)], kind="stable")].T
+        state, new = np.take(evidence.codebook.declared, slot), found.policy[step, slot]
+        self.changes = {"step": step} if problem.horizon else {}
+        self.changes |= {
+            "state": evidence.states[state],
+            "old_action": _objects([*map(self._choice, old[step, slot])]),
+            "new_action": evidence.actions[new.argmax(1)],
+            "gain": unit * found.gains[step, slot],
+            "old_samples": (evidence.visits[state] * (old[step, slot] > 0)).sum(1),
+            "new_samples": evidence.visits[state, new.argmax(1)],
+        }
+        self._table[step, state] = new
+        table = _outward(self._table, problem.horizon)
+        self.policy = table if table.max(-1).min() < 1 else evidence.actions[table.argmax(-1)]
+
+    def _choice(self, chances: _Array) -> Any:
+        """Name an action, or give the probability of each if there are several."""
+        actions = self._summary.evidence.codebook.labels.actions.listed
+        choice = {actions[a]: float(chances[a]) for a in np.flatnonzero(chances)}
+        return choice if len(choice) > 1 else actions[chances.argmax()]
+
+    def action(self, state: "_Name | ArrayLike", step: int = 0) -> "_Name | dict[_Name, float]":
+        """Look up the action of the changed policy.
+
+        Parameters
+        ----------
+        state : state
+        step : int
+            The steps already taken, if there is a horizon.
+
+        Returns
+        -------
+        action, or dict
+            Where the policy is random, a dict holds the probability of each action.
+        """
+        evidence = self._summary.evidence
+        horizon, index = (
+            evidence.problem.horizon,
+            evidence.codebook.labels.states.index("state", state),
+        )
+        return self._choice(_at_step(_outward(self._table, horizon), horizon, step)[index])
+
+    def _parts(self) -> tuple[str, list[tuple[str, Any]]]:
+        summary, states = self._summary, self.changes["state"]
+        changes = [*zip(states, self.changes["new_action"], strict=True)]
+        lines = [
+            (
+                "likely loss",
+                f"{summary.loss(self.likely_loss)}, against the judged actions (estimated)",
+            ),
+            ("loss bound", f"{summary.loss(self.loss_bound)}, against all actions (proven)"),
+            ("change to", _listing(_plain(changes), 4)),
+            ("gain", changes and f"{_shown(*self.gain)} {self._where} (estimated)"),
+            ("unjudged", _listing(_plain(self.unjudged), 4)),
+            *summary.assumptions(),
+        ]
+        headline = (
+            f"The samples suggest {_plural(len(states), 'change')} to the policy (estimated)."
+        )
+        return summary.framed(headline, lines)
+
+    def __repr__(self) -> str:
+        return _lines_text(*self._parts())
+
+    def _repr_html_(self) -> str:
+        headline, lines = self._parts()
+        columns = {x + " (estimated)" * (x == "gain"): column for x, column in self.changes.items()}
+        return _html(headline, columns, lines)
+
+
 def _lazily(build: Callable[[_Evidence], Any]) -> Any:
     """Make the default of a result's field, so that the field is built when it is first read."""
     return cached_property(lambda result: build(result._evidence))
@@ -9703,7 +10218,8 @@ class Result:
         """A rough estimate of the total number of samples that a proof needs. It is not a bound.
 
         It assumes that the pairs are sampled in the same proportions as so far. It is ``inf`` if
-        that would never be enough.
+        that would never be enough. Early in a run it can be wrong by a factor of ten or more, so
+        the summary shows it only once the last ``history.statistic`` has reached 0.1.
         """
         return self._evidence.steps_needed
 
@@ -9712,7 +10228,10 @@ class Result:
         """What seems to prevent a proof, other than too few samples. These are guesses."""
         return self._evidence.obstacles
 
-    @_advised("To compare with a baseline, write result.estimate(policy, baseline=...)")
+    @_advised(
+        "To compare with a baseline, write result.estimate(policy, baseline=...). To see what to "
+        "change in a policy, write result.review(policy)"
+    )
     def evaluate(
         self, policy: "_Policy" = None, *, at_start: bool = False, fixed: bool = False
     ) -> Interval:
@@ -9749,6 +10268,9 @@ class Result:
         bounds = _policy_bounds(evidence.proof, evidence.claim, table)
         return evidence.at_start(bounds) if at_start else evidence.outward(bounds)
 
+    def _is_own(self, policy: Any) -> bool:
+        return policy is None or policy is self.policy or getattr(policy, "__self__", None) is self
+
     def _require_fixed(self, policy: Any, table: _Array, at_start: bool) -> None:
         """Refuse a policy that plainly came from the log."""
         if not at_start:
@@ -9760,7 +10282,7 @@ class Result:
                 "fixed=True needs a policy chosen without looking at this log, but logged_policy "
                 "comes from it. Use result.logged_value"
             )
-        if policy is None or policy is self.policy or getattr(policy, "__self__", None) is self:
+        if self._is_own(policy):
             raise ValueError(
                 "fixed=True needs a policy chosen without looking at this log, but the result's "
                 "policy comes from it. Choose a policy on half of the episodes, and replay the rest"
@@ -9798,6 +10320,7 @@ class Result:
         """Estimate a policy's value, or its gain over a baseline, with a standard error.
 
         This is not a bound. For a policy that was chosen on the same data, it is probably too high.
+        So the gain of the result's own policy gives a warning: use `review` for that.
         If it depends on few samples, or on a rare outcome, there is a warning and a wider error.
 
         Parameters
@@ -9815,7 +10338,15 @@ class Result:
             Two arrays of shape (S,), or two numbers. A state with no samples has the value NaN.
         """
         evidence, policies = self._evidence, [policy] if baseline is None else [policy, baseline]
-        plug_in = _PlugIn(evidence.proof, list(map(evidence.read_policy, policies)))
+        tables = list(map(evidence.read_policy, policies))
+        plug_in = _PlugIn(evidence.proof, tables)
+        same = (tables[0] == evidence.read_policy(None))[:, evidence.certificate.visits.any(1)]
+        # In a few states, a policy that was fixed in advance may well be the same by chance.
+        if baseline is not None and (self._is_own(policy) or (same.all() and same.size > 10)):
+            _warn(
+                "this gain is probably too high, because the same samples chose the policy and "
+                "judged it. For a fair estimate, use result.review(baseline).gain"
+            )
         if at_start:
             n_starts, law = evidence.start_law("at_start")
             value, error, pair = plug_in.at(law, n_starts=n_starts)
@@ -9828,6 +10359,21 @@ class Result:
             _warn(f"this estimate {_leans_on(evidence, pair)}. Its error was widened by a guess")
         unit, shift = evidence.units.unit, evidence.units.value_shift if baseline is None else 0.0
         return Estimate(value * unit + shift, error * unit)
+
+    def review(self, policy: "_Policy") -> Review:
+        """Say how much a policy loses, and what to change in it.
+
+        Parameters
+        ----------
+        policy : array_like, dict or callable
+            As for `evaluate`. Where a dict leaves a state out, the estimates take the result's own
+            action there, and the bound holds for any action.
+
+        Returns
+        -------
+        Review
+        """
+        return Review(self._summary, policy)
 
     def action(self, state: "_Name | ArrayLike" = None, step: int = 0) -> _Name:
         """Look up the recommended action.
@@ -10287,12 +10833,14 @@ class _Log:
         terminated: Any,
         truncated: Any,
         episode: Any,
+        counts: Any,
     ) -> None:
         self.doubts: list[str] = []
         _require_copies(states, actions, next_states)
         column = _reward_column(rewards, actions, states, next_states, terminated, episode)
         self.shape = shape = column.shape  # (rows,) or (time, environments)
         self.rewards = column.ravel()
+        self.counts = None if counts is None else _read_counts(counts, shape)
         self.terminated = _flags("terminated", terminated, shape)
         self.truncated = _flags("truncated", truncated, shape)
         self.done = self.terminated | self.truncated
@@ -10328,7 +10876,7 @@ class _Log:
     def arrange(self) -> None:
         """Put each environment's rows together: by the log's shape, its states, or its episodes."""
         size, width, episode = len(self.rewards), sum(self.shape[1:]), self.episode
-        stride = _log_stride(self, width)
+        stride = _log_stride(self, width) if self.counts is None else 0
         self.vector = stride > 1  # whether environments were stepped side by side
         self.scattered = episode and int(_run_starts(episode.codes).sum()) > len(episode.values)
         stream = np.arange(size, dtype=np.int32)  # by default no row is known to follow another
@@ -10368,6 +10916,7 @@ class _Log:
         self.resets = after_end & (autoreset == "next_step")
         # Like a reset, such a row only holds the last state of its episode.
         self.closing = self.resets | (after_end & ~self.acted & ~renamed)
+        self.closing |= self.counts == 0
         self.steps = self.acted & ~self.closing
         after_closing = self.joined & np.roll(self.closing, 1)
         self.first = (after_end | after_closing | renamed) & ~self.closing
@@ -10422,6 +10971,18 @@ class _Log:
         return states.among(placed) + following.among(onward), actions.among(self.steps)
 
 
+def _read_counts(counts: Any, shape: tuple[int, ...]) -> _Array:
+    counts = _floats("counts", _cells("counts", counts, shape))
+    _require(
+        "counts",
+        counts,
+        (counts >= 0) & (counts == counts.round()),
+        "must be a whole number, and not negative",
+    )
+    _require_size("the sum of counts", counts.sum(), _MAX_STEPS)
+    return counts.ravel()
+
+
 def _minus_one(column: _Coded) -> _Array:
     """Mark the rows that hold -1."""
     return np.isin(column.codes, [i for i, value in enumerate(column.values) if str(value) == "-1"])
@@ -10473,6 +11034,7 @@ def certify(
     *,
     truncated: "_Column" = None,
     episode: "_Column" = None,
+    counts: "ArrayLike | None" = None,
     autoreset: str | None = None,
     check: bool = True,
     gamma: float,
@@ -10517,6 +11079,10 @@ def certify(
         Which transitions were the last before a reset from outside, such as a time limit.
     episode : array_like, optional
         The episode of each row, such as its patient or customer. Episodes may be interleaved.
+    counts : array_like of int, optional
+        How many samples each row stands for. The row's reward must be that of every one of them:
+        a mean would hide the variance, and make the proof false. Such rows have no order, so they
+        need `next_states`, and the assumptions are not tested.
     autoreset : {"next_step", "same_step", "disabled"}, optional
         The reset mode of the Gymnasium vector environment that was logged. By default it is guessed
         from the flags. A log that is ambiguous is refused, or gives a warning.
@@ -10557,7 +11123,7 @@ def certify(
             next_states = states if gamma else None
             declared_states = [_plain(states)]
             settings["start"] = states if start is None else start
-    log = _Log(states, actions, rewards, next_states, terminated, truncated, episode)
+    log = _Log(states, actions, rewards, next_states, terminated, truncated, episode, counts)
     if autoreset is not None:
         autoreset = _option("autoreset", _autoreset_name(autoreset), *_AUTORESETS)
     if len(log.shape) == 2 and truncated is None and episode is None and autoreset is None:
@@ -10566,6 +11132,8 @@ def certify(
             "in its log. Pass truncated=, or autoreset= if there was no time limit"
         )
     myopic = _discount(gamma) == 0 or horizon == 1
+    if counts is not None and (episode is not None or (next_states is None and not myopic)):
+        raise ValueError("rows with counts have no order. Pass next_states, and leave out episode")
     if check and next_states is None and episode is None and not myopic:
         _require_in_sequence(log)
     log.arrange()
@@ -10814,12 +11382,22 @@ def _take_log(recorder: _Recorder, log: _Log, check: bool) -> None:
                 "episode with its last state"
             )
             _doubt(f"the result does not use {notes[-1]}")
-    if check:
-        shown = rows._replace(follows=rows.follows & log.order_shown)
-        _test_assumptions(recorder, shown, tested, _quarters(len(tested))[log.states.order])
     S, A = learner.uniform.shape
-    blank = learner.samples._replace(starts=_sums(rows.pair[rows.first] // A, None, S))
-    learner.add(_counted(blank, counted, rows.target, rows.reward))
+    weights = None if log.counts is None else log.counts[rows.first]
+    blank = learner.samples._replace(starts=_sums(rows.pair[rows.first] // A, weights, S))
+    if log.counts is None:
+        if check:
+            shown = rows._replace(follows=rows.follows & log.order_shown)
+            _test_assumptions(recorder, shown, tested, _quarters(len(tested))[log.states.order])
+        learner.add(_counted(blank, counted, rows.target, rows.reward))
+    else:
+        samples = _Samples._make([*rows[:3], log.counts, 0 * log.counts, *blank[5:]])
+        learner.add(samples.take(log.kept).sorted())
+        log.in_order = False
+        notes.append(
+            "the order of the samples, which counts do not keep. So the assumptions were not "
+            "tested, and the log cannot be replayed"
+        )
     origin, recorder.log = recorder.origin, _LogRows(rows, log.in_order, log.in_doubt)
     origin.logged, origin.unused, origin.doubts = learner.steps, "; ".join(notes), log.doubts
 
@@ -11221,19 +11799,24 @@ class _SimulatorSource(_Source):
 
     def draw(self, limit: int) -> None:
         """Sample up to the next update, or make one trial, or repeat one."""
-        n_named = len(self.caller.names.states)
+        n_named, taken = len(self.caller.names.states), []
         try:
             for batch in self.batches(limit):
-                self.take(batch)
+                taken.append(self.translated(batch))
+                if batch.error:
+                    raise batch.error
         except BaseException as error:
             if isinstance(error, _OutcomeError):  # going on would leave out that outcome
                 self.recorder.origin.violations = [
                     f"{error}. If the simulator can really return this, correct the declared "
                     "range or states, and restart"
                 ]
-            if not self.learner.steps and not self.learner.problem.states_listed:
+            if not (self.learner.steps or self.learner.problem.states_listed):
                 _attach(error, f"start was read as these states: {_listing(self.agent.states)}.")
             raise
+        finally:
+            if taken:
+                self.add(taken)
         if n_named < (n_states := self.agent.n_states):
             self.caller.names = self.translator()
             self.discoveries += 1
@@ -11267,22 +11850,28 @@ class _SimulatorSource(_Source):
             else itertools.starmap(work, tasks)
         )
 
-    def take(self, batch: _Batch) -> None:
-        """Give the learner a batch, and raise what ended it early."""
+    def translated(self, batch: _Batch) -> _Samples:
+        """Put a batch in the learner's terms."""
         if self.decides_ending and not (batch.flagged or batch.error):
             self.agent._adjust("episodic", False)
             vars(self.agent)["episodic"], self.caller.names.check = False, self.recorder.check
         self.decides_ending = False
-        units, learner, samples = self.recorder.units, self.learner, batch.samples
-        slots = np.full(len(batch.next_states) + 1, _END, np.int32)
-        for code in np.unique(samples.target[samples.target != _END]):
-            slots[code] = self.recorder.slot("next_state", batch.next_states[code])
-        blank = _no_samples(*learner.uniform.shape)
-        blank.pooled[: len(samples.pooled)] = samples.pooled
-        scaled = units.scaled(samples.reward), samples.count, samples.scatter / units.unit**2
-        learner.add(_Samples(samples.pair, slots[samples.target], *scaled, *blank[5:]).sorted())
-        if batch.error:
-            raise batch.error
+        units, samples = self.recorder.units, batch.samples
+        if batch.next_states is not self.caller.names.states:  # or the targets are slots already
+            slots = np.full(len(batch.next_states) + 1, _END, np.int32)
+            for code in np.unique(samples.target[samples.target != _END]):
+                slots[code] = self.recorder.slot("next_state", batch.next_states[code])
+            samples = samples._replace(target=slots[samples.target])
+        scatter = samples.scatter / units.unit**2
+        return samples._replace(reward=units.scaled(samples.reward), scatter=scatter)
+
+    def add(self, batches: list[_Samples]) -> None:
+        """Give the learner all of a block at once, since each addition copies what it has."""
+        blank = _no_samples(*self.learner.uniform.shape)
+        for batch in batches:
+            blank.pooled[: len(batch.pooled)] |= batch.pooled
+        columns = zip(*(batch[:5] for batch in [blank, *batches]), strict=True)
+        self.learner.add(_Samples._make([*map(np.concatenate, columns), *blank[5:]]).sorted())
 
 
 def _source_of(problem: Any, vectorized: bool, executor: Any, available: Any) -> _Source:
@@ -11365,7 +11954,11 @@ class _Run:
         max_steps: Any,
         progress: bool,
         stop: str,
+        max_seconds: Any = None,
     ) -> None:
+        self.began, self.first_step, self.seconds = time.monotonic(), agent.steps, math.inf
+        if max_seconds is not None:
+            self.seconds = _real("max_seconds", max_seconds, "a positive number", lambda x: x > 0)
         self.agent, self.learner, self.source = agent, agent._learner, source
         self.engine, self.line = _option("engine", engine, *_ENGINES), _Progress(progress)
         self.likely = _option("stop", stop, "proven", "likely") == "likely"
@@ -11387,7 +11980,14 @@ class _Run:
     def steps_left(self) -> int:
         """Show the progress, and say how many samples may be drawn next."""
         self.line.show(self.status)
-        return min(self.pause, self.budget.end) - self.learner.steps
+        steps, end, most = self.learner.steps, self.budget.end, self.pause
+        if self.seconds < math.inf:
+            # Expect the pace so far, but at most double the samples before the next look.
+            taken, spent = steps - self.first_step + 1, time.monotonic() - self.began + 1e-9
+            end = min(end, steps + math.ceil(taken * (self.seconds / spent - 1)))
+            most = min(most, steps + taken)
+        self.learner.budget = 0 if self.likely else end
+        return min(most, end) - steps
 
     def explore(self) -> tuple[_Evidence, str]:
         """Sample to the end. Return the evidence then, and what ended the run if no proof did."""
@@ -11403,6 +12003,8 @@ class _Run:
                 return evidence, "likely"
             if learner.steps >= self.budget.end:
                 return evidence, "max_steps"
+            if time.monotonic() - self.began >= self.seconds:
+                return evidence, "max_seconds"
             if self.likely:
                 self.pause = max(math.ceil(1.5 * learner.steps), learner.uniform.size)
 
@@ -11457,6 +12059,7 @@ def run(
     engine: str = "auto",
     seed: _Seed = None,
     max_steps: int | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
@@ -11504,6 +12107,9 @@ def run(
     max_steps : int, optional
         The most samples to ask for. The checks of a simulator count too, and take at most a tenth.
         The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an environment.
+    max_seconds : float, optional
+        Stop sampling after about this time. The result is then built, which can take some seconds
+        more on a large problem. The samples depend on the clock, so a seed does not repeat them.
     progress : bool
         Show a progress line on stderr after two seconds.
     vectorized : bool
@@ -11541,6 +12147,7 @@ def resume(
     *,
     engine: str = "auto",
     max_steps: int | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
@@ -11558,8 +12165,8 @@ def resume(
         exception that interrupted a run.
     problem : MDP, environment or callable
         The problem that the agent's samples came from.
-    engine, max_steps, progress, vectorized, executor, stop
-        As for `run`. `max_steps` includes the steps already taken.
+    engine, max_steps, max_seconds, progress, vectorized, executor, stop
+        As for `run`. `max_steps` includes the steps already taken. `max_seconds` counts from now.
     states, actions : sequence, optional
         All the agent's names, in the types that your simulator takes. Give them if the agent comes
         from a log or from your own loop. Give them also for a loaded agent whose names are enums or
@@ -11735,7 +12342,8 @@ def _end_with_parent(parent: int) -> None:
 
 _FILE_ARRAYS = "P", "R", "gamma"
 _FILE_OPTIONS = (
-    "bernoulli reward_range terminated terminal_rewards start horizon available states actions"
+    "bernoulli reward_range terminated terminal_rewards dead_ends start horizon available states "
+    "actions"
 ).split()
 
 
@@ -11759,7 +12367,10 @@ def _instance(name: str) -> MDP:
         if key not in known or (key in ("states", "actions") and not given[key].ndim):  # a count
             _warn(f"the array {key} in {name} is not read. Known arrays: {', '.join(known)}")
             given.pop(key, None)
-        elif key in ("gamma", "horizon", "bernoulli", "terminal_rewards") and given[key].size == 1:
+        elif (
+            key in "gamma horizon bernoulli terminal_rewards dead_ends".split()
+            and given[key].size == 1
+        ):
             given[key] = given[key].item()
     return MDP(**given)
 
