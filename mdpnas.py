@@ -8232,9 +8232,11 @@ class _Origin:
     doubts: Sequence[str] = ()  # the warnings about a log or a model
     note: str = ""  # the warning about a simulator
     checked: int = 0  # the samples that only served to check it
+    unchecked: bool = False  # whether the budget had no room to check its batches
     modelled: bool = False  # whether a model was sampled, which may well be deterministic
     logged: int = 0  # the samples that came from a log
     unused: str = ""  # the rows of that log that did not count
+    tallied: bool = False  # whether its rows had counts
     needs_order: bool = False  # whether its next states were taken from the following rows
     ending: str = ""  # "max_steps", "max_seconds" or "likely", if that ended the last run
     ended_at: int = 0  # the steps then
@@ -8856,6 +8858,7 @@ class _Budget:
         # Earlier checks count too, but a run that is given a few more steps must get some.
         self.end = max_steps - min(self.origin.checked, room // 2)
         self.spare = max(min(room // 10, max_steps // 10 - self.origin.checked), 0)
+        self.in_time = _MAX_STEPS  # the samples for checks that `max_seconds` seems to allow
 
     def charge(self, n: int) -> None:
         """Pay for samples that only serve a check."""
@@ -8880,19 +8883,22 @@ class _SimulatorCheck:
 
     def before_block(self, caller: _Caller, pairs: _Array, steps: int, workers: Any) -> None:
         """Refuse a function that would spoil the next `steps` samples."""
-        learner, new = self.learner, pairs[self.n_checked :]
+        learner, budget, new = self.learner, self.budget, pairs[self.n_checked :]
+        del self.trials[budget.in_time :]
         if caller.vectorized and len(new) > self.n_checked // 4:
-            most = min(self.budget.spare // (2 * _N_CALLS * _COPIES), 64)
+            most = min(min(budget.spare, budget.in_time) // (2 * _N_CALLS * _COPIES), 64)
             if n_groups := most // 4 if self.n_checked else most:
-                self.budget.charge(n_groups * _N_CALLS * _COPIES)
+                budget.charge(n_groups * _N_CALLS * _COPIES)
                 _require_independent(caller, self.recorder.units, new, n_groups, learner.rng)
+            self.recorder.origin.unchecked = not n_groups
             # One change of a global state may be another thread's, or a seed that comes from `rng`.
             if all(_draws_for_no_sample(caller, new[:1], n_groups > 0) for _ in range(3)):
                 raise ValueError(_SHARED_DRAW)
-            self.n_checked = len(pairs)
+            if n_groups or budget.spare <= budget.in_time:  # or there may be time for it later
+                self.n_checked = len(pairs)
         # The result must not depend on the executor, so under a limit this replaces the repeats.
         size, self.n_for_workers = self.n_for_workers, 0
-        if not self.budget.limited and not self.n_trials:
+        if not budget.limited and not self.n_trials:
             size = steps // 100 + 16
         if workers and size:
             counts = _shared_out(np.random.default_rng(learner.steps), size, np.ones(len(pairs)))
@@ -9417,6 +9423,7 @@ def _leans_on(evidence: _Evidence, pair: int) -> str:
 
 _PAPER_SETTING = "that no episode ever ends, and that each reward is an end of reward_range"
 _UNTESTABLE = "that the actions did not depend on facts outside the log. No test can check this"
+_UNCHECKED = "that the samples of a batch are independent. The budget had no room to check this"
 _DECLARE_STATES = (
     "the bounds allow for states that were not seen. If you know all the states, declare them "
     "(n_states= for a log, and otherwise states=). That can make the bounds several times narrower"
@@ -9515,7 +9522,8 @@ class _Summary:
         reason = f"{self.reason()}.{' But see the warning.' * bool(self.warnings)}"
         if self.is_log:
             verdict = "is enough for a proof" if stopped else "is not enough for a proof"
-            return f"The log ({_plural(steps, 'row')} used) {verdict}: {reason}"
+            rows = _plural(steps, "sample" if self.origin.tallied else "row")
+            return f"The log ({rows} used) {verdict}: {reason}"
         verdict = "Ended" if self.ending == "likely" else "Stopped" if stopped else "Not stopped"
         return f"{verdict} after {_plural(steps, 'step')}{', with a proof' * stopped}: {reason}"
 
@@ -9537,6 +9545,7 @@ class _Summary:
                 "assumes",
                 self.origin.needs_order and "that the rows are in order of time, oldest first",
             ),
+            ("assumes", self.origin.unchecked and _UNCHECKED),
             ("assumes", rule == "paper" and _PAPER_SETTING),
         ]
 
@@ -11393,7 +11402,7 @@ def _take_log(recorder: _Recorder, log: _Log, check: bool) -> None:
     else:
         samples = _Samples._make([*rows[:3], log.counts, 0 * log.counts, *blank[5:]])
         learner.add(samples.take(log.kept).sorted())
-        log.in_order = False
+        log.in_order, recorder.origin.tallied = False, True
         notes.append(
             "the order of the samples, which counts do not keep. So the assumptions were not "
             "tested, and the log cannot be replayed"
@@ -11983,9 +11992,10 @@ class _Run:
         steps, end, most = self.learner.steps, self.budget.end, self.pause
         if self.seconds < math.inf:
             # Expect the pace so far, but at most double the samples before the next look.
-            taken, spent = steps - self.first_step + 1, time.monotonic() - self.began + 1e-9
-            end = min(end, steps + math.ceil(taken * (self.seconds / spent - 1)))
-            most = min(most, steps + taken)
+            taken, spent = steps - self.first_step, time.monotonic() - self.began + 1e-9
+            end = min(end, steps + math.ceil((taken + 1) * (self.seconds / spent - 1)))
+            most = min(most, steps + taken + 1)
+            self.budget.in_time = max(end // 10 - self.budget.origin.checked, 0) if taken else 0
         self.learner.budget = 0 if self.likely else end
         return min(most, end) - steps
 

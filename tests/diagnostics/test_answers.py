@@ -297,7 +297,7 @@ def test_a_likely_tie_is_named(options):
     rewards = rng.random(30_000) < np.array([0.6, 0.2, 0.6])[actions]
     result = certify(0 * actions, actions, rewards, 0 * actions, gamma=0.5, **options)
     (obstacle,) = result.obstacles
-    assert re.search(r"action [02].*tied.*epsilon > 0", obstacle)
+    assert re.search(r"action [02].*probably tied.*epsilon > 0", obstacle)
 
 
 def test_pairs_never_tried_are_named_and_no_estimate_is_made():

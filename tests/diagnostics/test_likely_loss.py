@@ -6,7 +6,7 @@ import pytest
 from matplotlib.text import Text
 from scipy import stats
 from support import Corridor, same
-from worlds import random_world
+from worlds import FULL, random_world
 
 import mdpnas
 from mdpnas import certify, evaluate_policy, policy_iteration, resume, run
@@ -143,6 +143,37 @@ def test_a_rare_move_to_a_bad_state_fools_the_likely_stop_but_not_the_proof():
     fooled = [result for result in early if result.action("new") == 1]
     assert len(fooled) >= 5 and not any("broken" in result.states for result in fooled)
     assert resume(fooled[0].agent, machine).action("new") == 0
+
+
+def ruin(state, bold, rng):
+    if state == "other":
+        return state, 0
+    return "other" if bold and rng.random() < 0.1 else state, 0.5 + bold / 10
+
+
+def paradise(state, bold, rng):
+    if state == "other":
+        return state, 1
+    return "other" if bold and rng.random() < 0.1 else state, 0.5 - bold / 10
+
+
+def sudden_end(state, bold, rng):
+    return state, 0.5 + bold / 10, bool(bold and rng.random() < 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:every pair gave one outcome")
+@pytest.mark.parametrize(
+    ("simulate", "states", "right"),
+    [(ruin, None, 0), (paradise, None, 1), (sudden_end, None, 0), (sudden_end, ["home"], 0)],
+)
+def test_a_likely_stop_allows_for_a_state_or_an_end_that_no_sample_has_shown(
+    simulate, states, right
+):
+    known = {"start": "home", "actions": 2, "gamma": 0.99, "reward_range": (0, 1), "epsilon": 5}
+    seeds = range(100 if FULL else 5)
+    results = [run(simulate, **known, states=states, stop="likely", seed=x) for x in seeds]
+    assert np.mean([result.action("home") != right for result in results]) <= 0.1
 
 
 @pytest.mark.parametrize("options", [{"stop": "likely"}, {"stop": "soon", "epsilon": 0.1}])

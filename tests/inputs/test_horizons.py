@@ -206,5 +206,5 @@ def test_runs_with_a_horizon_that_could_never_stop_are_refused():
         run(MDP(P, R, 1, horizon=3), rule="paper")
     with pytest.raises(ValueError, match=r"tied.*state 0.*step 2"):
         run(MDP(P, [[0, 0], [0, 1]], 1, horizon=3), **BERNSTEIN)
-    with pytest.raises(ValueError, match=r"state 1.*horizon"):
+    with pytest.raises(ValueError, match=r"no episode.*state 1.*horizon"):
         run(MDP(P, R, 1, horizon=1, start=0), **BERNSTEIN)

@@ -105,7 +105,7 @@ def test_declaring_sizes_or_names_gives_the_bounds_of_numbers(kind, declared):
     names = {"declared_states": states, "declared_actions": actions}
     options = {"sizes": sizes, "names": names, "both": sizes | names}[declared]
     if (kind, declared) == ("fractions", "sizes"):  # they may be slips among whole numbers
-        with pytest.raises(ValueError, match="declared_states"):
+        with pytest.raises(ValueError, match=r"list.*declared_states"):
             certify(*named_log(states, actions), gamma=GAMMA, **options)
         return
     result = certify(*named_log(states, actions), gamma=GAMMA, **options)

@@ -213,10 +213,10 @@ def test_the_check_passes_a_global_generator_and_puts_its_state_back(source):
         return s, draws[-1]
 
     source.seed(5)
-    expected = [source.random() for _ in range(20)]
+    expected = [source.random() for _ in range(160)]
     source.seed(5)
-    assert learn(simulate, states=1, episodic=False, max_steps=20).steps == 20
-    assert draws[-20:] == expected and len(draws) <= 100
+    assert learn(simulate, states=1, episodic=False, max_steps=200).steps == 180
+    assert draws[40:] == expected
 
 
 @pytest.mark.parametrize("form", ["seeds", "copies"])

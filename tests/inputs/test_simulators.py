@@ -691,6 +691,15 @@ def test_sized_global_draws_pass_even_if_an_empty_batch_fails(seeded):
         return scipy.stats.poisson.rvs(1, size=len(s)).clip(0, s.max()), rewards
 
     assert learn(simulate, vectorized=True, max_steps=3).steps == 3
+    assert learn(simulate, **FULL_CHECK).stopped
+
+
+def test_a_result_says_so_if_its_budget_had_no_room_to_check_the_batches():
+    def simulate(s, a, rng):
+        return s, rng.random(len(s))
+
+    small, large = (learn(simulate, vectorized=True, max_steps=n) for n in (10**4, 2 * 10**4))
+    assert "no room to check" in repr(small) and "no room to check" not in repr(large)
 
 
 @pytest.mark.slow

@@ -124,7 +124,7 @@ def test_the_agent_of_a_log_keeps_what_its_claim_is_limited_to(tmp_path):
 
 
 def test_a_name_that_cannot_be_saved_is_named(tmp_path):
-    with pytest.raises(ValueError, match=r"state frozenset.*saved"):
+    with pytest.raises(ValueError, match=r"state frozenset.*cannot.*saved"):
         Agent(states=[frozenset()], n_actions=2, gamma=0.5).save(tmp_path / "agent.npz")
     assert not list(tmp_path.iterdir())
 

@@ -359,10 +359,17 @@ def test_resume_gives_a_logs_names_the_types_that_a_simulator_takes():
 # Interruptions
 
 
-def failing(outcome):
-    """Make a machine whose sixth call alone returns `outcome()`."""
+def failing(outcome, after=5):
+    """Make a machine that returns `outcome()` once, `after` some good calls."""
     calls = iter(range(10**9))
-    return lambda *arguments: outcome() if next(calls) == 5 else machine(*arguments)
+    return lambda *arguments: outcome() if next(calls) == after else machine(*arguments)
+
+
+@pytest.mark.parametrize("outcome", [(0, 2.0), (9, 1.0)], ids=["reward", "state"])
+def test_a_late_outcome_that_refutes_a_declaration_is_a_violation_too(outcome):
+    with pytest.raises(ValueError) as caught:
+        simulate(failing(lambda: outcome, 200), states=2, update_every=1000)
+    assert 130 <= caught.value.agent.steps <= 200 and caught.value.agent.result().violations
 
 
 @pytest.mark.parametrize("kind", [RuntimeError, KeyboardInterrupt])

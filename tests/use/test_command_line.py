@@ -155,7 +155,7 @@ def test_the_command_does_not_call_a_sound_file_damaged(main, tmp_path):
         ({}, ["--epsilon", 0.1, "--rule", "paper"], 'rule="bernstein"'),
         ({}, ["--max-steps", -1], "max_steps.*-1"),
         ({}, ["--max-steps", 5], "reached max_steps"),
-        ({"gamma": 1}, ["--rule", "bernstein"], "horizon"),
+        ({"gamma": 1}, ["--rule", "bernstein"], "a horizon"),
         ({}, ["--rule", "bernstein", "--objective", "start"], "objective.*start="),
     ],
 )
