@@ -72,10 +72,9 @@ import time
 import traceback
 import unicodedata
 import warnings
-import zipfile
 import zlib
 from bisect import bisect_right
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import (
     Callable,
     Collection,
@@ -440,8 +439,6 @@ def _edges(weights: _Matrix) -> _Matrix:
 
 def _moves_from(graph: _Matrix, sources: _Array) -> _Array:
     """Return the fewest moves from any of the `sources`, a mask, to each node."""
-    if not sources.any():
-        return np.full(len(sources), np.inf)
     origins = np.flatnonzero(sources)
     return csgraph.dijkstra(_edges(graph), indices=origins, unweighted=True, min_only=True)
 
@@ -547,7 +544,7 @@ class _Samples(NamedTuple):
     def sharing(self, columns: Sequence[_Array]) -> "_Samples":
         """Save memory, by using `columns` for those of the first fields that equal them."""
         shared = [y if np.array_equal(x, y) else x for x, y in zip(self, columns, strict=False)]
-        return _Samples._make([*shared, *self[len(shared) :]])
+        return _Samples(*shared, *self[len(shared) :])
 
     def visits(self) -> _Array:
         """Count the samples of each pair, shaped (S, A)."""
@@ -585,6 +582,12 @@ def _combined(old: _Samples, pooled: _Array, new: _Samples | None = None) -> _Sa
     return _Samples._make([*(column[:size] for column in both), pooled, old.starts])
 
 
+@_helper
+def _entry(columns: Any, i: int) -> Any:
+    """Return the i-th pair, target, reward, count and scatter."""
+    return columns[0][i], columns[1][i], columns[2][i], columns[3][i], columns[4][i]
+
+
 @_kernel
 def _merge(
     old: tuple[_Array, ...], new: tuple[_Array, ...], pooled: _Array, both: tuple[_Array, ...]
@@ -598,11 +601,8 @@ def _merge(
     while i < len(old[0]) or j < len(new[0]):
         older = j == len(new[0])
         if not older and i < len(old[0]):
-            older = (old[0][i], old[1][i], old[2][i]) <= (new[0][j], new[1][j], new[2][j])
-        if older:
-            z, x, r, n, squares = old[0][i], old[1][i], old[2][i], old[3][i], old[4][i]
-        else:
-            z, x, r, n, squares = new[0][j], new[1][j], new[2][j], new[3][j], new[4][j]
+            older = _entry(old, i)[:3] <= _entry(new, j)[:3]
+        z, x, r, n, squares = _entry(old, i) if older else _entry(new, j)
         i, j, last = i + older, j + (not older), min(size, len(pair)) - 1
         if size and pair[last] == z and target[last] == x and (pooled[z] or reward[last] == r):
             excess = r - reward[last]  # working with differences keeps equal rewards exact
@@ -692,14 +692,6 @@ class _OracleWeights(NamedTuple):
     floor: float
 
 
-@dataclass(slots=True)  # quicker to build than a named tuple, and this is an inner loop
-class _Cut:
-    """What the demands H and G cost, at the dual prices of some linear program."""
-
-    a: float
-    b: float
-
-
 def _exact_weights(P: _Array, terms: _Hardness, *, careful: bool = False) -> _OracleWeights:
     """Minimise U over the navigable weights.
 
@@ -715,8 +707,7 @@ def _exact_weights(P: _Array, terms: _Hardness, *, careful: bool = False) -> _Or
     program = _FlowProgram(P)
     a, b = demands.sum(1).tolist()  # with no navigation, every price is 1
     ratio = math.sqrt(b / a) if a else 1.0
-    low: _Cut | None = None
-    high: _Cut | None = None
+    low_a = low_b = high_a = high_b = math.nan  # no cut is known on either side
     floor = 0.0
     for _ in range(100):
         program.route(ratio * H + G, careful=careful)
@@ -725,30 +716,23 @@ def _exact_weights(P: _Array, terms: _Hardness, *, careful: bool = False) -> _Or
         prices = 1.0 - detours / max(largest, 1.0)  # never negative, whatever the rounding
         a, b = demands.dot(prices).tolist()
         value = (1 + 1 / ratio) * (ratio * a + b)
-        cut = _Cut(a, b)
         if a * ratio**2 < b:
-            low = cut
+            low_a, low_b = a, b
         else:
-            high = cut
-        if low and high and high.a > low.a and low.b > high.b:
-            cut = _best_mixture(low, high)
-        floor = max(floor, (math.sqrt(cut.a) + math.sqrt(cut.b)) ** 2)
+            high_a, high_b = a, b
+        rise, fall = high_a - low_a, low_b - high_b
+        if rise > 0 and fall > 0:  # mix the two cuts into the one that proves the most
+            crossing = fall / rise  # the ratio at which they agree
+            share = (low_b - low_a * crossing**2) / (fall + rise * crossing**2)
+            share = min(max(share, 0.0), 1.0)
+            a, b = low_a + share * rise, low_b - share * fall
+        floor = max(floor, (math.sqrt(a) + math.sqrt(b)) ** 2)
         if value <= floor * (1 + 1e-10) or not terms.H_star:
             break
-        best_ratio = math.sqrt(cut.b / cut.a) if cut.a else math.inf
+        best_ratio = math.sqrt(b / a) if a else math.inf
         ratio = min(max(best_ratio, ratio / 100), ratio * 100)
     visits = program.visits().reshape(terms.H.shape)
     return _OracleWeights(visits / visits.sum(), floor)
-
-
-def _best_mixture(low: _Cut, high: _Cut) -> _Cut:
-    """Mix two cuts, from each side of the best ratio, into the one that proves the most."""
-    rise = high.a - low.a
-    fall = low.b - high.b
-    crossing = fall / rise  # the ratio at which the two agree
-    share = (low.b - low.a * crossing**2) / (fall + rise * crossing**2)
-    share = min(max(share, 0.0), 1.0)
-    return _Cut(low.a + share * rise, low.b - share * fall)
 
 
 def _flow(P: _Array) -> _Array:
@@ -781,14 +765,10 @@ class _FlowProgram:
             if _pivot(self.flow, self.inverse, self.basis, self.costs, need, chunk):
                 break
             if careful:
-                self.refresh()
-
-    def refresh(self) -> None:
-        """Recompute the inverse and the reduced costs from the basis."""
-        columns = np.where(self.basis < 0, np.eye(len(self.basis)), self.flow[self.basis].T)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            self.inverse = np.linalg.inv(columns)
-        self.costs = np.maximum(1 - self.detours(), 0)
+                basic = np.where(self.basis < 0, np.eye(len(need)), self.flow[self.basis].T)
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    self.inverse = np.linalg.inv(basic)
+                self.costs = np.maximum(1 - self.detours(), 0)
 
     def visits(self) -> _Array:
         """Return the solution."""
@@ -819,21 +799,19 @@ def _pivot(
     n_pairs, n = flow.shape
     row = np.empty(n_pairs)
     largest_need = 0.0
-    for j in range(n):
-        largest_need = max(largest_need, abs(need[j]))
+    for amount in need:
+        largest_need = max(largest_need, abs(amount))
 
     for _ in range(budget):
         # The variable that leaves, by steepest edge: the most infeasible, for its row's length.
         leaving = -1
         worst = _ROUNDING * largest_need
-        sign = 0.0
-        noise = 0.0
+        sign = noise = 0.0
         for i in range(n):
-            value = 0.0
-            square = 0.0
+            value = square = 0.0
             for j in range(n):
                 value += inverse[i, j] * need[j]
-                square += inverse[i, j] * inverse[i, j]
+                square += inverse[i, j] ** 2
             infeasibility = abs(value) if basis[i] < 0 else -value  # an artificial one must be 0
             score = infeasibility / math.sqrt(square)
             if score > worst:
@@ -1168,7 +1146,7 @@ class _Learner:
 # weighted by the behaviour policy. Section 22 has faster ways to draw the same counts.
 
 
-_GOLDEN = 0x9E3779B97F4A7C15  # the increment of the SplitMix64 generator
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the increment of the SplitMix64 generator
 
 
 @_helper
@@ -1201,9 +1179,9 @@ def _walk(
     for node in range(restart + 1):
         for edge in range(first[node] + 1, first[node + 1]):
             weights[edge] += weights[edge - 1]
-    node, clock = position[0], position[1]
+    node, clock = position
     while steps:
-        stream[0] += np.uint64(_GOLDEN)
+        stream[0] += _GOLDEN
         low, high = first[node], first[node + 1] - 1
         luck = (_random_bits(stream[0]) >> np.uint64(11)) * 2.0**-53 * weights[high]
         while low < high:
@@ -1289,14 +1267,14 @@ def _end_components(P: _Matrix, allowed: _Array) -> _Array:
     """Find those of the `allowed` pairs, which never end, that can be repeated forever."""
     pair, target = P.nonzero()
     state = pair // allowed.shape[1]
-    kept = allowed.flatten()
+    kept = allowed.copy()
     while True:
-        graph = _edges(_chain(P, 1.0 * kept.reshape(allowed.shape)))
+        graph = _edges(_chain(P, 1.0 * kept))
         _, component = csgraph.connected_components(graph, connection="strong")
-        leaving = kept[pair] & (component[state] != component[target])
+        leaving = kept.take(pair) & (component[state] != component[target])
         if not leaving.any():
-            return kept.reshape(allowed.shape)
-        kept[pair[leaving]] = False
+            return kept
+        kept.flat[pair[leaving]] = False
 
 
 def _idle_pairs(dynamics: _Dynamics) -> _Array:
@@ -1406,13 +1384,11 @@ def _safe_pairs(dynamics: _Dynamics, open_ended: bool) -> _Array:
 def _ties(solution: _Solution, states: _Array) -> _Array:
     """Mark the other actions that are as good as the policy's, at each step and in `states`."""
     S, A = solution.q.shape[-2:]
-    policy = solution.policy.reshape(-1, S)[:, states]
-    values = solution.values.reshape(-1, S)[:, states]
+    policy, values = (table.reshape(-1, S)[:, states] for table in solution[:2])
     q = solution.q.reshape(-1, S, A)[:, states]
     # Rounding grows with the values, but only a few units of it get into their differences.
     noise = _TIE * np.ptp(values) + _ROUNDING * abs(values).max()
-    own = np.arange(A) == policy[..., None]
-    return ~own & (q >= q.max(2, keepdims=True) - noise)
+    return (np.arange(A) != policy[..., None]) & (q >= q.max(2, keepdims=True) - noise)
 
 
 class _Reduction:
@@ -1439,13 +1415,6 @@ class _Reduction:
         by_way = self.chain[sources, j] * (self.chain[j, targets] / self.escape[j])
         return (sources, targets), by_way
 
-    def stationary(self) -> _Array:
-        """Return the stationary distribution."""
-        visits = np.ones(len(self.chain))
-        for j in range(1, len(visits)):
-            visits[j] = visits[:j] @ self.chain[:j, j] / self.escape[j]
-        return visits / visits.sum()
-
     def hitting_times(self, durations: _Array) -> _Array:
         """Return the mean time from each node to node 0, given how long each one's move takes."""
         times = durations.astype(float)
@@ -1458,7 +1427,10 @@ class _Reduction:
 
 def _occupancy(P: _Array, policy: _Array) -> _Array:
     """Return the long-run share of each pair under a randomised policy."""
-    return _Reduction(np.einsum("sa,sax->sx", policy, P)).stationary()[:, None] * policy
+    reduction, visits = _Reduction(_chain(P, policy)), np.ones(len(P))
+    for j in range(1, len(P)):
+        visits[j] = visits[:j] @ reduction.chain[:j, j] / reduction.escape[j]
+    return _normalised(visits)[:, None] * policy
 
 
 # ======================================================================================
@@ -1494,8 +1466,7 @@ def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
     G = _policy_demand(terms).ravel()
     program = _FlowProgram(P)
     program.route(np.ones(H.size))
-    weights = _normalised(program.visits())
-    best = weights
+    best = weights = _normalised(program.visits())
     least = _upper_bound(terms, best.reshape(shape))
     floor = (H + G) / least  # no better point has a weight below this, and U is finite above it
 
@@ -1516,9 +1487,8 @@ def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
             system = np.vstack([along, floor - weights])
             multipliers, _ = nnls(system, target, maxiter=100 * H.size)
             residual = system @ multipliers - target
-            move = residual[: H.size]
-            room = -residual[H.size]  # 0 if there is no such point
-            weights = weights + move / room if room > 1e-9 else best
+            room = -residual[-1]  # 0 if there is no such point
+            weights = weights + residual[:-1] / room if room > 1e-9 else best
         weights = np.maximum(weights, floor / 2)  # in case rounding left it near 0
         value = _upper_bound(terms, weights.reshape(shape))
         if value < least and abs(weights @ program.flow).max(initial=0) < 1e-10:
@@ -1531,13 +1501,10 @@ def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
 def _kl_sum(counts: _Array, laws: _Array) -> float:
     """Sum n KL(counts / n, law) over the rows."""
     total = 0.0
-    for z in range(len(counts)):
-        n = 0.0
-        for count in counts[z]:
-            n += count
-        for x in range(counts.shape[1]):
+    for z, row in enumerate(counts):
+        n = row.sum()
+        for x, count in enumerate(row):
             # Adding the excess, which sums to 0, keeps each term small when counts are huge.
-            count = counts[z, x]
             expected = n * laws[z, x]
             if count > 1e-8 * expected:
                 total += count * math.log1p((count - expected) / expected)
@@ -1545,6 +1512,9 @@ def _kl_sum(counts: _Array, laws: _Array) -> float:
                 total += count * math.log(count / expected)
             total += expected - count
     return total
+
+
+_MOVES, _REWARDS = np.s_[..., :-2], np.s_[..., -1]  # P and R, within the `_laws`
 
 
 def _laws(P: _Array, R: _Array) -> _Array:
@@ -1589,39 +1559,25 @@ class _LowerBoundProgram:
     """
 
     def __init__(self, P: _Array) -> None:
-        self.shape = P.shape[:2]
-        self.flow = _flow(_decimals(P))
-        self.n_pairs, n_potentials = self.flow.shape
-        self.first_price = self.n_pairs + n_potentials
-        self.alternatives: list[_Array] = []
-        self.divergences: list[_Array] = []
+        flow = _flow(_decimals(P))
+        self.n_pairs = len(flow)
+        # For each variable, the load that one unit of it puts on each pair.
+        self.columns = [*np.eye(self.n_pairs), *flow.T]
+        self.first_price = len(self.columns)
         self.basis = np.arange(self.n_pairs)
+        self.signed = np.ones(self.n_pairs, bool)  # in the basis, all but the potentials
         self.inverse = _decimals(np.eye(self.n_pairs))
         # Limits that differ slightly leave no ties, so the pivots need no tolerance.
         self.solution = _decimals(1 - 1e-9 * np.random.default_rng(0).random(self.n_pairs))
         for potential in range(self.n_pairs, self.first_price):
-            self.enter(potential)
+            self.signed[self.enter(potential)] = False
 
-    def add(self, alternative: _Array, divergence: _Array) -> None:
-        """Require the visits to tell the MDP from one more alternative."""
-        self.alternatives.append(alternative)
-        self.divergences.append(divergence.ravel())
-
-    def column(self, variable: int) -> _Array:
-        """Return the load that one unit of a variable puts on each pair."""
-        if variable < self.n_pairs:
-            return _decimals(np.where(np.arange(self.n_pairs) == variable, 1.0, 0.0))
-        if variable < self.first_price:
-            return self.flow[:, variable - self.n_pairs]
-        return _decimals(self.divergences[variable - self.first_price])
-
-    def enter(self, variable: int) -> None:
-        """Raise a variable until another reaches 0, and exchange the two."""
-        column = self.column(variable)
+    def enter(self, variable: Any) -> Any:
+        """Raise a variable until another reaches 0, and exchange the two. Return their row."""
+        column = _decimals(self.columns[variable])
         loaded = np.flatnonzero(column)
-        rates = self.inverse[:, loaded].dot(column[loaded])
-        signed = (self.basis < self.n_pairs) | (self.basis >= self.first_price)  # not potentials
-        falling = np.flatnonzero(signed & (rates > 0))
+        rates = self.inverse[:, loaded] @ column[loaded]
+        falling = np.flatnonzero(self.signed & (rates > 0))
         row = falling[(self.solution[falling] / rates[falling]).argmin()]
         self.basis[row] = variable
         self.solution[row] /= rates[row]
@@ -1630,6 +1586,7 @@ class _LowerBoundProgram:
         self.solution -= rates * self.solution[row]
         used = np.flatnonzero(self.inverse[row])
         self.inverse[:, used] -= np.outer(rates, self.inverse[row, used])
+        return row
 
     def visits(self) -> _Array:
         """Return the primal solution of the current basis, which is negative in places at first."""
@@ -1637,32 +1594,27 @@ class _LowerBoundProgram:
         noise = decimal.Decimal(max(abs(visits))).scaleb(30 - decimal.getcontext().prec)
         return np.where(abs(visits) > noise, visits, 0).astype(float)
 
-    def solve(self) -> tuple[float, _Array, list[_Array]]:
-        """Pivot to the optimum. Return its bound, its weights and the alternatives that bind."""
-        divergences = np.array(self.divergences)
+    def solve(self) -> tuple[float, _Array, _Array]:
+        """Pivot to the optimum. Return its bound, its weights and which alternatives bind."""
+        divergences = np.array(self.columns[self.first_price :])
         for _ in range(100 * self.n_pairs):  # ample, and any basis proves a bound
             visits = self.visits()
             if visits.min() < 0:
-                self.enter(int(visits.argmin()))
+                self.enter(visits.argmin())
                 continue
             evidence = divergences @ visits  # nothing cancels, so floats will do
             if evidence.min() > 1 - 1e-7:
                 break
-            self.enter(self.first_price + int(evidence.argmin()))
+            self.enter(self.first_price + evidence.argmin())
 
         # Weak duality, checked from the columns, so that the bound does not rest on the pivots.
-        total = decimal.Decimal(0)
-        loads = _decimals(np.zeros(self.n_pairs))
-        binding = []
-        for variable, amount in zip(self.basis.tolist(), self.solution, strict=True):
-            if self.n_pairs <= variable < self.first_price:
-                loads += amount * self.column(variable)
-            elif variable >= self.first_price and amount > 0:
-                loads += amount * self.column(variable)
-                total += amount
-                binding.append(self.alternatives[variable - self.first_price])
-        weights = _normalised(np.maximum(visits, 0)).reshape(self.shape)
-        return float(total / loads.max()), weights, binding
+        binding = (self.basis >= self.first_price) & (self.solution > 0)
+        loads = sum(
+            self.solution[row] * _decimals(self.columns[self.basis[row]])
+            for row in np.flatnonzero(binding | ~self.signed)
+        )
+        bound = float(self.solution[binding].sum() / np.max(loads))
+        return bound, _normalised(np.maximum(visits, 0)), self.basis[binding] - self.first_price
 
 
 class _Advantage(NamedTuple):
@@ -1685,7 +1637,6 @@ class _AlternativeSearch:
         self.laws = laws
         self.gamma = gamma
         self.state = state
-        self.action = action
         self.states = np.append(np.arange(len(laws)), state)
         self.actions = np.append(policy, action)
         self.identity = np.eye(len(laws))
@@ -1700,18 +1651,10 @@ class _AlternativeSearch:
     def unresolved(self) -> ValueError:
         """Return the error for a gap that rounding hides."""
         return ValueError(
-            f"actions {self.actions[self.state]} and {self.action} in state {self.state} are too "
-            f"close for a lower bound: floating point cannot resolve their gap, which is "
+            f"actions {self.actions[self.state]} and {self.actions[-1]} in state {self.state} are "
+            f"too close for a lower bound: floating point cannot resolve their gap, which is "
             f"{self.gap:.3g} of the reward range"
         )
-
-    def rewards(self, laws: _Array) -> _Array:
-        """Return the mean rewards, which are the chances of a reward of 1."""
-        return laws[..., -1]
-
-    def moves(self, laws: _Array) -> _Array:
-        """Return the laws of the next state."""
-        return laws[..., : len(self.laws)]
 
     def totals(self, table: _Array) -> _Array:
         """Replace each entry by the sum over its law."""
@@ -1726,13 +1669,13 @@ class _AlternativeSearch:
     def advantage(self, laws: _Array) -> _Advantage:
         """Evaluate the policy, and the action against it."""
         S = len(self.laws)
-        onward = self.gamma * self.moves(laws)
+        onward = self.gamma * laws[_MOVES]
         discounted_visits = np.linalg.inv(self.identity - onward[:S])
         influence = np.ones(S + 1)
         influence[:S] = onward[S].dot(discounted_visits) - discounted_visits[self.state]
         # A constant added to all rewards changes no advantage, so remove the one that would
         # drown a small gap in large values.
-        rewards = self.rewards(laws)
+        rewards = laws[_REWARDS]
         level = (1 - self.gamma) * discounted_visits[self.state].dot(rewards[:S])
         rewards = rewards - level
         values = discounted_visits.dot(rewards[:S])
@@ -1742,31 +1685,30 @@ class _AlternativeSearch:
 
     def rounding(self, laws: _Array) -> float:
         """Bound the rounding error of the advantage, from the sizes of the terms in its sum."""
-        advantage = self.advantage(laws)
-        values = abs(advantage.values)
-        sizes = self.rewards(laws) + self.moves(laws).dot(values) + values[self.states]
-        return _ROUNDING * float(abs(advantage.influence).dot(sizes))
+        _, influence, values = self.advantage(laws)
+        sizes = laws[_REWARDS] + laws[_MOVES] @ abs(values) + abs(values[self.states])
+        return _ROUNDING * float(abs(influence) @ sizes)
 
     def gradient(self, roots: _Array) -> _Array:
         """Return the derivative of the advantage in each root."""
         totals = self.totals(roots**2)
         laws = roots**2 / totals
-        advantage = self.advantage(laws)
-        worth = np.concatenate([self.gamma * advantage.values, [0, 1]])  # of each outcome
-        slopes = advantage.influence[:, None] * worth
+        _, influence, values = self.advantage(laws)
+        worth = np.append(self.gamma * values, [0, 1])  # of each outcome
+        slopes = influence[:, None] * worth
         return 2 * roots / totals * (slopes - self.totals(laws * slopes))
 
     def by_rewards(self) -> _Array:
         """Return an alternative that needs no search, since the advantage is linear in rewards."""
         influence = self.advantage(self.truth).influence
-        extreme = np.column_stack([self.moves(self.truth), influence <= 0, influence > 0])
-        reach = influence.dot(self.rewards(extreme - self.truth))  # at least the gap plus 1
+        change = _laws(self.truth[_MOVES], 1.0 * (influence > 0)) - self.truth  # to the extremes
+        reach = influence @ change[_REWARDS]  # at least the gap plus 1
         share = min((self.gap + self.margin) / reach, 1 - 1e-9)
-        return self.truth + share * (extreme - self.truth)
+        return self.truth + share * change
 
     def cost(self, laws: _Array, weights: _Array) -> float:
         """Return the weighted KL divergence from the truth."""
-        return float(weights.dot(_divergence(self.truth, laws)))
+        return float(weights @ _divergence(self.truth, laws))
 
     def descend(self, weights: _Array, rng: np.random.Generator | None) -> _Array:
         """Return the laws at a local minimum of `cost`, from the last ones or from random ones."""
@@ -1781,7 +1723,7 @@ class _AlternativeSearch:
         def roots_at(x: _Array) -> _Array:
             return origin + unit * x.reshape(origin.shape)
 
-        def position(roots: _Array) -> _Array:
+        def position(roots: _Array | float) -> _Array:
             return ((roots - origin) / unit).ravel()
 
         def cost(x: _Array) -> float:
@@ -1802,8 +1744,8 @@ class _AlternativeSearch:
         else:
             start = np.hypot(origin, np.minimum(3 * unit, 1) * rng.random(origin.shape) ** 2)
         lowest = np.maximum(position(1e-6 * origin), -10)  # what is possible must stay so
-        highest = np.minimum(position(np.full(origin.shape, 2.0)), 10)
-        fit = cast(Any, minimize)(
+        highest = np.minimum(position(2.0), 10)
+        fit = minimize(
             cost,
             np.clip(position(start), lowest, highest),
             jac=cost_slopes,
@@ -1827,8 +1769,7 @@ class _AlternativeSearch:
                 self.last = laws
                 laws = self.descend(weights, None)
             cost = self.cost(laws, weights)
-            other = self.verified(laws) if cost < least else None
-            if other is not None:
+            if cost < least and (other := self.verified(laws)) is not None:
                 least = cost
                 self.last = laws
                 yield other
@@ -1841,8 +1782,8 @@ class _AlternativeSearch:
     def verified(self, laws: _Array) -> _Array | None:
         """Return all pairs' laws, if the action beats the policy there by more than rounding."""
         # Rounding up to 1 would rule out a reward of 0, at an infinite divergence.
-        highest = np.where(self.rewards(self.truth) < 1, np.nextafter(1, 0), 1)
-        stored = _laws(_normalised(self.moves(laws)), np.minimum(self.rewards(laws), highest))
+        highest = np.where(self.truth[_REWARDS] < 1, np.nextafter(1, 0), 1)
+        stored = _laws(_normalised(laws[_MOVES]), np.minimum(laws[_REWARDS], highest))
         table = self.laws.copy()
         table[self.states, self.actions] = stored
         return table if self.advantage(stored).value > self.rounding(stored) else None
@@ -1872,20 +1813,22 @@ def _characteristic_time(
         )
     decades = math.ceil(-math.log10(rarity) - 2 * math.log10(min(narrowest, 1)))
     with decimal.localcontext(decimal.Context(prec=60 + 2 * decades)):
-        program = _LowerBoundProgram(P)
+        program, found = _LowerBoundProgram(P), []
         for turn in range(60):
             least = math.inf
             for search in searches:
                 for other in search.nearest(weights, rng if turn % 3 == 0 else None):
                     divergence = _divergence(laws, other)
-                    program.add(other, divergence)
+                    found.append(other)
+                    program.columns.append(divergence.ravel())
                     least = min(least, (weights * divergence).sum())
             value, best, binding = program.solve()
+            best = best.reshape(R.shape)
             if turn >= 6 and value * least > 0.995:  # the search finds nothing harder
                 break
             # Damped, since the program ignores what is not yet found.
             weights = 0.7 * weights + 0.3 * best
-    return value, best, binding
+    return value, best, [found[i] for i in binding]
 
 
 # ======================================================================================
@@ -1917,9 +1860,9 @@ def _as_rows(transitions: Collection[_Transition], A: int) -> _Rows:
 
 
 def _ages(begins: _Array) -> _Array:
-    """Count the rows since the last one that `begins` an episode."""
-    places = np.arange(len(begins))
-    return places - np.maximum.accumulate(np.where(begins, places, 0))
+    """Count the rows since the last one that `begins` an episode, or a run of equal keys."""
+    places = np.arange(len(begins), dtype=np.int32)
+    return places - np.maximum.accumulate(places * begins)
 
 
 @_kernel
@@ -1949,8 +1892,7 @@ def _tally(
         if e < 0:
             if size == len(entries):
                 return i
-            e = size
-            buckets[bucket] = e
+            e = buckets[bucket] = size
             entries[e, 0], entries[e, 1], entries[e, 2] = z, x, r
             size += 1
         entries[e, 3] += 1
@@ -1963,7 +1905,7 @@ def _tally(
 
 def _counted(samples: _Samples, pair: _Array, target: _Array, reward: _Array) -> _Samples:
     """Return the samples with single transitions added. Rows with a negative pair are skipped."""
-    pair, target = np.require(pair, np.int32, ["C", "W"]), np.require(target, np.int32, ["C", "W"])
+    pair, target = (np.require(column, np.int32, ["C", "W"]) for column in (pair, target))
     reward = np.require(reward, float, ["C", "W"])
     room = 2**14  # small at first, so that pairs with many rewards are soon pooled
     while len(pair):
@@ -1988,8 +1930,11 @@ class _EmpiricalModel:
         self.visits, self.seen = moves.visits(), moves.seen()
         self.frequencies = moves.count / self.visits.take(moves.pair)  # within each pair
         lowest = problem.rewards.low  # which is what an untried pair pays
-        excess = _sums(moves.pair, self.frequencies * (moves.reward - lowest), self.visits.size)
-        self.rewards = lowest + excess.reshape(self.visits.shape)
+        self.rewards = lowest + self.mean(moves.reward - lowest).reshape(self.visits.shape)
+
+    def mean(self, entries: _Array) -> _Array:
+        """Return each pair's mean of some `entries`, one for each of the `moves`; 0 if untried."""
+        return _sums(self.moves.pair, self.frequencies * entries, self.visits.size)
 
     @cached_property
     def dynamics(self) -> _Dynamics:
@@ -1997,33 +1942,26 @@ class _EmpiricalModel:
         moves, (S, A) = self.moves, self.visits.shape
         onward = moves.target != _END
         P = _matrix(moves.pair[onward], moves.target[onward], self.frequencies[onward], (S * A, S))
-        ending = _sums(moves.pair, self.frequencies * ~onward, S * A) + (self.visits.ravel() == 0)
-        return _Dynamics(P, self.rewards, ending)
+        return _Dynamics(P, self.rewards, self.mean(~onward) + (self.visits.ravel() == 0))
 
     def worth(self, problem: _Problem, values: _Array) -> _Array:
         """Return the reward plus the discounted next value of each of the `moves`, at each step."""
         following = np.zeros((len(values), len(self.seen) + 1))
-        following[: len(values) - bool(problem.horizon), :_END] = values[bool(problem.horizon) :]
+        later = values[1:] if problem.horizon else values
+        following[: len(later), :_END] = later
         return self.moves.reward + problem.gamma * following[:, self.moves.target]
 
-    def deviation(self, entries: _Array, means: _Array) -> _Array:
-        """Return each pair's standard deviation of a reward plus a function of the target.
-
-        That has the mean `entries` on each of the `moves`, and `means` on each pair.
-        """
-        moves, size = self.moves, self.visits.size
-        squares = moves.count * (entries - means.take(moves.pair)) ** 2
-        return np.sqrt(_ratio(_sums(moves.pair, squares, size), self.visits.ravel()))
-
-    def spread(self, entries: _Array) -> _Array:
-        """Return each pair's whole standard deviation of a reward plus a function of the target."""
-        means = _sums(self.moves.pair, self.frequencies * entries, self.visits.size)
-        return np.hypot(self.deviation(entries, means), self.within())
+    def between(self, entries: _Array) -> _Array:
+        """Return each pair's standard deviation of some `entries`, one for each of the `moves`."""
+        return np.sqrt(self.mean((entries - self.mean(entries)[self.moves.pair]) ** 2))
 
     def within(self) -> _Array:
         """Return each pair's standard deviation of its rewards about their mean for each target."""
-        scatter = _sums(self.moves.pair, self.moves.scatter, self.visits.size)
-        return np.sqrt(_ratio(scatter, self.visits.ravel()))
+        return np.sqrt(self.mean(self.moves.scatter / self.moves.count))
+
+    def spread(self, entries: _Array) -> _Array:
+        """Return each pair's whole standard deviation of a reward plus a function of the target."""
+        return np.hypot(self.between(entries), self.within())
 
 
 def _one_hot(policy: _Array, problem: _Problem) -> _Array:
@@ -2182,9 +2120,9 @@ def _chords(n: float, sigma: float, reach: float, cap: float, level: float, line
     best = 2 * np.log2(max(reach + sigma * math.sqrt(n / (2 * level + 8)), 1.0))
     first = max(int(best) - 3, 0)
     # The worst law has mass p at the far end of the range, and the rest on the other side.
-    p = sigma * sigma / (sigma * sigma + reach * reach)
-    near = sigma * sigma / reach
-    fraction = math.exp(-0.5 * math.log(2.0) * first)
+    p = sigma**2 / (sigma**2 + reach**2)
+    near = sigma**2 / reach
+    fraction = 0.5 ** (first / 2)
     for k in range(_N_FRACTIONS):
         lines[0, k], lines[1, k] = -math.inf, 0.0
         if fraction * reach < 1:
@@ -2202,9 +2140,10 @@ def _wealth(lines: _Array, error: float, wealth: _Array) -> float:
     """Fill in each fraction's wealth at an error, divided by the largest. Return its log."""
     largest = -math.inf
     for k in range(_N_FRACTIONS):
-        largest = max(largest, lines[0, k] + lines[1, k] * error)
+        wealth[k] = lines[0, k] + lines[1, k] * error
+        largest = max(largest, wealth[k])
     for k in range(_N_FRACTIONS):
-        wealth[k] = math.exp(lines[0, k] + lines[1, k] * error - largest)
+        wealth[k] = math.exp(wealth[k] - largest)
     return largest
 
 
@@ -2220,12 +2159,12 @@ def _betting_widths(
     """
     wealth = work[2]
     for z in range(len(n)):
-        widths[z] = min(widths[z], reach[z])
-        if n[z] == 0 or widths[z] <= 0:
+        widths[z] = width = min(widths[z], reach[z])
+        if n[z] == 0 or width <= 0:
             continue
-        first = _chords(n[z], sigma[z], reach[z], widths[z], level, work)
+        first = _chords(n[z], sigma[z], reach[z], width, level, work)
         rate = (level + 3) / n[z]
-        error = min(widths[z], sigma[z] * math.sqrt(2 * rate) + reach[z] * rate)
+        error = min(width, sigma[z] * math.sqrt(2 * rate) + reach[z] * rate)
         for _ in range(2):  # Newton's method on a convex function: every iterate is valid
             largest = _wealth(work, error, wealth)
             total = slope = 0.0
@@ -2278,15 +2217,15 @@ def _tangent(n: float, k: int, j: int, counts: _Array, repeats: _Array, weights:
 
     The `k` outcomes have the given `counts`, each as often as `repeats` says.
     """
-    alpha = math.exp(j * math.log(4.0))
+    alpha = 4.0**j
     growth = math.log1p(n / alpha)
     log_wealth = _stirling(alpha)[0] - _stirling(alpha + n)[0] - (k - 1) * growth / 2
-    for g in range(len(counts)):
-        p = counts[g] / n
+    for g, count in enumerate(counts):
+        p = count / n
         before, after = _stirling(alpha * p), _stirling((alpha + n) * p)
         log_wealth += repeats[g] * (after[0] - before[0])
         weight = p * (n - alpha * growth) - alpha * p * (after[1] - before[1])
-        weights[g] = max(weight, 0.0) if counts[g] > 1 else 0.0
+        weights[g] = max(weight, 0.0) if count > 1 else 0.0
     return log_wealth - math.log((j + 10) * (j + 11) * _PRIOR_TOTAL)
 
 
@@ -2299,19 +2238,20 @@ def _mean_tangent(
     Leave its weights, scaled to sum to 1, in the last row of `weights`, and return the radius
     without the divergence of those weights from p-hat.
     """
-    shares, trial = weights[_N_PRIORS + 1], weights[_N_PRIORS]
+    trial, shares = weights[-2], weights[-1]
     best = radius = math.inf
     for low in range(len(tangents)):
         log_wealth = 0.0
-        for size in range(1, min(len(tangents) - low, 5) + 1):
-            log_wealth += tangents[low + size - 1]
+        for high in range(low, min(low + 5, len(tangents))):
+            size = high - low + 1
+            log_wealth += tangents[high]
             total = divergence = 0.0
             for g in range(len(counts)):
-                trial[g] = weights[low + size - 1, g] + (trial[g] if size > 1 else 0.0)
+                trial[g] = weights[high, g] + (trial[g] if size > 1 else 0.0)
                 total += repeats[g] * trial[g]
             for g in range(len(counts)):
                 p, q = counts[g] / n, trial[g] / total
-                divergence += repeats[g] * (q - p) * (q - p) / (q + p)  # close, and has no log
+                divergence += repeats[g] * (q - p) ** 2 / (q + p)  # close, and has no log
             candidate = (size * (level - math.log(size)) - log_wealth) / total
             if total > 0 and candidate + divergence < best:
                 best, radius = candidate + divergence, candidate
@@ -2328,13 +2268,12 @@ def _fit_kl_balls(
 
     Fill `share` with each ball's centre q, and `ball` with its radius and its total variation.
     """
-    counts, repeats, group_of, tangents = work[0], work[1], work[2], work[3]
+    counts, repeats, group_of, tangents = work[:4]
     weights = work[4:]
     for z in range(len(level)):
         # Outcomes with one count have one weight, so the special functions are needed once.
         n, groups = 0.0, 0
-        for small in range(64):
-            group_of[small] = -1
+        group_of[:64] = -1
         for i in range(first[z], first[z + 1]):
             n += count[i]
             g = int(group_of[int(count[i])]) if count[i] < 64 else -1
@@ -2351,7 +2290,7 @@ def _fit_kl_balls(
             tangents[j - lowest] = _tangent(n, k, j, counts[:groups], repeats, weights[j - lowest])
         priors = tangents[: highest - lowest + 1]
         radius = _mean_tangent(n, counts[:groups], repeats, weights, priors, level[z])
-        centre, distance, likeliest = weights[_N_PRIORS + 1], 0.0, 0.0
+        centre, distance, likeliest = weights[-1], 0.0, 0.0
         for g in range(groups):
             centre[g] = centre[g] if radius < math.inf else 0.0
             p = counts[g] / n
@@ -2418,15 +2357,16 @@ def _confidence_sets(
     varied = samples.pooled | (_sums(moves.pair, moves.scatter, n_pairs) > 0)
     joint = samples.take(~samples.pooled[samples.pair]) if samples.pooled.any() else samples
     split = moves.take(varied[moves.pair])
-    joint_first, split_first = (np.flatnonzero(_run_starts(x.pair)) for x in (joint, split))
-    n_joint, n_entries = len(joint_first), len(joint.pair) + len(split.pair)
-    first = np.concatenate([joint_first, len(joint.pair) + split_first, [n_entries]])
-    pair = np.concatenate([joint.pair[joint_first], split.pair[split_first]])
+    first = np.flatnonzero(
+        np.concatenate([_run_starts(joint.pair), _run_starts(split.pair), [True]])
+    )
+    pair = np.append(joint.pair, split.pair)[first[:-1]]
+    n_joint = int(first.searchsorted(len(joint.pair)))
     level = np.where(np.arange(len(pair)) < n_joint, levels.outcomes, levels.targets)
-    fit = _kl_balls(first, np.concatenate([joint.count, split.count]), level)
+    fit = _kl_balls(first, np.append(joint.count, split.count), level)
 
     low, high = (np.full(len(pair), end) for end in problem.rewards)
-    if len(split_first):
+    if len(split.pair):
         means = _mean_reward_bounds(problem, empirical, pair[n_joint:], levels.reward)
         low[n_joint:], high[n_joint:] = means
     kept = np.flatnonzero(fit.share)  # an outcome seen once has no weight
@@ -2438,8 +2378,8 @@ def _confidence_sets(
         rewards=Interval(low, high),
         first=kept.searchsorted(first),
         share=fit.share[kept],
-        target=np.concatenate([joint.target, split.target])[kept],
-        reward=joint.reward[kept[: kept.searchsorted(len(joint.pair))]],
+        target=np.append(joint.target, split.target)[kept],
+        reward=joint.reward[kept[kept < len(joint.pair)]],
     )
 
 
@@ -2449,11 +2389,9 @@ def _mean_reward_bounds(
     """[4] Bound the mean rewards of some pairs."""
     sigma = empirical.spread(empirical.moves.reward)[pairs]
     n, means = empirical.visits.take(pairs), empirical.rewards.take(pairs)
-    below, above = (abs(end - means) + _ROUNDING for end in problem.rewards)
+    reaches = (abs(end - means) + _ROUNDING for end in problem.rewards)
     span = problem.rewards.high - problem.rewards.low
-    down, up = (
-        _mean_widths(n, sigma, reach, level, reach, span) + _ROUNDING for reach in (below, above)
-    )
+    down, up = (_mean_widths(n, sigma, reach, level, reach, span) + _ROUNDING for reach in reaches)
     return Interval(means - down, means + up)
 
 
@@ -2464,8 +2402,7 @@ def _kl_support(share: _Array, worth: _Array, radius: float, top: float) -> floa
     Overwrite `worth` with nearly the law that attains it. The rest of that law's mass is on `top`.
     """
     if not radius < 700:
-        for i in range(len(share)):
-            worth[i] = 0.0
+        worth[:] = 0.0
         return top
     mean, highest = 0.0, -math.inf
     for i in range(len(share)):
@@ -2473,7 +2410,7 @@ def _kl_support(share: _Array, worth: _Array, radius: float, top: float) -> floa
         highest = max(highest, worth[i])
     variance = 0.0
     for i in range(len(share)):
-        variance += share[i] * (worth[i] - mean) * (worth[i] - mean)
+        variance += share[i] * (worth[i] - mean) ** 2
     # The variable is nu - mean. Every value from `least` on is valid, so the search may end early.
     pole = highest - mean
     least = max(top - mean, pole * (1 + 1e-9), 1e-300)
@@ -2536,13 +2473,11 @@ def _robust_sweeps(
     last_fall = math.inf
     for sweep in range(n_sweeps):
         highest = 0.0 if episodic else -math.inf
-        for s in range(S):
-            highest = max(highest, values[s])
+        for value in values[:_END]:
+            highest = max(highest, value)
         top = min(best_reward + gamma * highest, ceiling)
-        for z in range(len(q)):
-            q[z], bonus[z], best_ball[z] = top, 0.0, -1
-        for ball in range(len(pair)):
-            z = pair[ball]
+        q[:], bonus[:], best_ball[:] = top, 0.0, -1
+        for ball, z in enumerate(pair):
             if weights[z] > 0:
                 low, high = first[ball], first[ball + 1]
                 ball_top = top if ball < n_joint else ball_reward[ball] + gamma * highest
@@ -2605,14 +2540,13 @@ class _RobustIteration:
 
     def bound(self, policy: _Array | None = None) -> tuple[_Array, _Array]:
         """Bound V and Q of a policy of probabilities, or else V* and Q*, at each step."""
-        problem = self.problem
+        problem, n_steps = self.problem, self.problem.n_steps
         S, A = problem.available.shape
         self.combine = _MEAN if policy is not None else _HIGHEST if self.sign > 0 else _LOWEST
-        weights = np.empty((problem.n_steps, S, A))
-        weights[:] = problem.available if policy is None else policy
-        values, q = np.empty((problem.n_steps, S)), np.empty((problem.n_steps, S * A))
+        weights = np.full((n_steps, S, A), problem.available if policy is None else policy, float)
+        values, q = np.empty((n_steps, S)), np.empty((n_steps, S * A))
         following = np.zeros(S + 1)
-        for step in reversed(range(problem.n_steps)):
+        for step in reversed(range(n_steps)):
             self.weights, self.ceiling = weights[step], self.ceilings[step]
             if problem.horizon:
                 self.sweep(following)
@@ -2716,7 +2650,8 @@ class _RobustIteration:
 def _at_start(problem: _Problem, empirical: _EmpiricalModel, highs: _Array, top: float) -> float:
     """[6] Bound a mean at the start, given an upper bound for each state and `top` for any."""
     if problem.start is not None:
-        weights, highs = problem.start[problem.start > 0], highs[problem.start > 0]
+        possible = problem.start > 0
+        weights, highs = problem.start[possible], highs[possible]
         return float(highs.max() if weights.dtype == bool else weights @ highs)
     states = np.flatnonzero(empirical.moves.starts)
     top = min(top, highs.max())
@@ -2795,20 +2730,15 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     node = np.full(len(empirical.seen) + 1, size - 1)
     node[states] = np.arange(len(states))
 
-    def by_node(table: _Array, at_end: Any = 0.0) -> _Array:
-        rows = np.empty((size, A))
-        rows[len(states) :] = at_end
-        rows[: len(states)] = table.reshape(-1, A)[states]
-        return rows.ravel()
+    def by_node(table: _Array) -> _Array:
+        return np.append(table.reshape(-1, A)[states], np.zeros(A * problem.episodic, bool))
 
-    visits = by_node(empirical.visits)
-    available = by_node(problem.available, np.arange(A) == 0) > 0
+    visits, available = by_node(empirical.visits), by_node(problem.available)
+    available[len(states) * A :: A] = True  # the end has one action
     loops = np.flatnonzero(available & (visits == 0))
-    pairs = np.concatenate([node[moves.pair // A] * A + moves.pair % A, loops])
-    frequencies = np.concatenate([empirical.frequencies, np.ones(len(loops))])
-    P = _matrix(
-        pairs, np.concatenate([node[moves.target], loops // A]), frequencies, (size * A, size)
-    )
+    pairs = np.append(node[moves.pair // A] * A + moves.pair % A, loops)
+    frequencies = np.append(empirical.frequencies, np.ones(len(loops)))
+    P = _matrix(pairs, np.append(node[moves.target], loops // A), frequencies, (size * A, size))
     R = np.where(available, by_node(empirical.rewards), -np.inf).reshape(size, A)
     solution = _policy_iteration(P, R, problem.gamma)
 
@@ -2816,19 +2746,17 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
     playable = P[np.flatnonzero(available)]
     available[chosen] = False
     rivals = np.flatnonzero(available)
+    rival_nodes = rivals // A
     G = _Resolvent(P[chosen], problem.gamma).solve(np.eye(size), transposed=True).T
-    own_node = _matrix(
-        np.arange(len(rivals)), rivals // A, np.ones(len(rivals)), (len(rivals), size)
-    )
-    influence = (problem.gamma * P[rivals] - own_node) @ G
+    influence = problem.gamma * P[rivals] @ G
+    influence -= G[rival_nodes]
     raises = np.maximum(influence, 0)
-    own_weights = -influence[np.arange(len(rivals)), rivals // A]
+    own_weights = -influence[np.arange(len(rivals)), rival_nodes]
     centred = G - np.median(G[:: size // 64 + 1], 0)
     # The difference of squares loses digits, so the first has an allowance.
     variances = (1 + 1e-14) * (playable @ centred**2) - (playable @ centred) ** 2
 
     worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
-    means = _sums(moves.pair, frequencies[: len(worth)] * worth, empirical.visits.size)
     likeliest = np.zeros(size * A)
     np.maximum.at(likeliest, pairs, frequencies)
     p = np.minimum(1 - likeliest, 0.5)
@@ -2840,8 +2768,8 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
         solution=solution,
         chosen=chosen,
         rivals=rivals,
-        rival_nodes=rivals // A,
-        gaps=solution.values[rivals // A] - solution.q.take(rivals),
+        rival_nodes=rival_nodes,
+        gaps=solution.values[rival_nodes] - solution.q.take(rivals),
         G=G,
         raises=raises,
         lowers=np.subtract(raises, influence, out=influence),
@@ -2850,7 +2778,7 @@ def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array)
         minus=np.maximum(-centred, 0),
         spreads=np.sqrt(np.maximum(variances, 0)),
         within=by_node(empirical.within()),
-        between=by_node(empirical.deviation(worth, means)),
+        between=by_node(empirical.between(worth)),
         bernoulli=np.sqrt(p * (1 - p)),
     )
 
@@ -2865,7 +2793,7 @@ def _errors(
     model: _SolvedModel,
     levels: _Levels,
     brackets: Interval,
-    outside: Interval | None,
+    outside: Interval,
     known: _Errors,
     by_columns: Any = np.inf,
 ) -> _Errors:
@@ -2878,19 +2806,21 @@ def _errors(
     low, high = brackets
     mean_low, mean_high = model.P @ low, model.P @ high
     bottom, top = low.min(0), high.max(0)
-    if outside is not None:  # then only kappa = 0 says how far an outcome can reach
-        bottom[0], top[0] = min(bottom[0], outside.low), max(top[0], outside.high)
+    if len(outside.low):  # then only kappa = 0 says how far an outcome can reach
+        bottom[0], top[0] = outside.low.min(initial=bottom[0]), outside.high.max(initial=top[0])
         bottom[1:], top[1:] = -np.inf, np.inf
-    best = problem.rewards.high + gamma * top if gamma else problem.rewards.high
-    worst = problem.rewards.low + gamma * bottom if gamma else problem.rewards.low
-    if problem.returns is not None and gamma:
+    worst, best = problem.rewards
+    if gamma:
+        worst, best = worst + gamma * bottom, best + gamma * top
+    if gamma and problem.returns:
         best[0], worst[0] = min(best[0], problem.returns.high), max(worst[0], problem.returns.low)
     rewards = np.maximum(model.R.ravel(), min(problem.rewards.low, 0))  # finite, if unavailable
     above = np.maximum((best - gamma * mean_low).min(1) - rewards, 0) + allowance
     below = np.maximum((gamma * mean_high - worst).min(1) + rewards, 0) + allowance
     above, below = np.minimum(above, known.above), np.minimum(below, known.below)
 
-    under, over = model.solution.values[:, None] - low, high - model.solution.values[:, None]
+    estimate = model.solution.values[:, None]
+    under, over = estimate - low, high - estimate
     by_span = model.bernoulli * (over.max(0) + under.max(0)).min()
     by_moment = np.sqrt((model.P @ np.maximum(over, under) ** 2).min(1))
     deviation = np.minimum(np.minimum(by_span, by_moment), by_columns)
@@ -2919,20 +2849,21 @@ def _duels(
 
     `errors` has the fields of `_Errors` as its rows.
     """
-    up, down, above, below, sigma = errors[0], errors[1], errors[2], errors[3], errors[4]
-    rival_lines, owner_lines = work[0:2], work[2:4]
-    rival_wealth, owner_wealth, offset_shares = work[4], work[5], work[6]
-    for i in range(len(rivals)):
-        z, o, c = rivals[i], owners[i], weights[i]
+    up, down, above, below, sigma = errors
+    rival_lines, owner_lines = work[:2], work[2:4]
+    rival_wealth, owner_wealth, offset_shares = work[4:]
+    for i, z in enumerate(rivals):
+        o, c = owners[i], weights[i]
         if n[z] <= 1 or n[o] <= 1 or c <= 0:
             continue
-        first = _chords(n[z], sigma[z], above[z], up[z], level / 2, rival_lines)
-        lead = _chords(n[o], sigma[o], below[o], down[o], level / 2, owner_lines) - first
+        x_width, y_width = up[z], down[o]
+        first = _chords(n[z], sigma[z], above[z], x_width, level / 2, rival_lines)
+        lead = _chords(n[o], sigma[o], below[o], y_width, level / 2, owner_lines) - first
         for d in range(2 * _N_FRACTIONS):  # over all offsets, these shares sum to 1
             offset = lead + d - _N_FRACTIONS
-            offset_shares[d] = math.exp(-math.log(2.0) / 2 * abs(offset - 1)) * (3 - math.sqrt(8.0))
-        length = math.sqrt(up[z] * up[z] + c * c * down[o] * down[o])
-        x, y = up[z] * up[z] / length, c * down[o] * down[o] / length
+            offset_shares[d] = 0.5 ** (abs(offset - 1) / 2) * (3 - math.sqrt(8.0))
+        length = math.hypot(x_width, c * y_width)
+        x, y = x_width**2 / length, c * y_width**2 / length
         for _ in range(3):  # the tangent plane at any (x, y) is valid
             log_wealth = _wealth(rival_lines, x, rival_wealth)
             log_wealth += _wealth(owner_lines, y, owner_wealth)
@@ -2949,14 +2880,14 @@ def _duels(
             if not room > 0:
                 break
             # Under that plane and within the widths, x + c y is largest at one of two corners.
-            x_first = min(up[z], room / x_slope)
-            y_first = min(down[o], room / y_slope)
-            one = x_first + c * min(down[o], (room - x_slope * x_first) / y_slope)
-            other = c * y_first + min(up[z], (room - y_slope * y_first) / x_slope)
-            bounds[i] = min(bounds[i], max(max(one, other), max(up[z], c * down[o])))
+            x_first = min(x_width, room / x_slope)
+            y_first = min(y_width, room / y_slope)
+            one = x_first + c * min(y_width, (room - x_slope * x_first) / y_slope)
+            other = c * y_first + min(x_width, (room - y_slope * y_first) / x_slope)
+            bounds[i] = min(bounds[i], max(one, other, x_width, c * y_width))
             # Move to where the plane should be parallel to x + c y.
             scale = room / (x + c * y)
-            x, y = min(x * scale / x_slope, up[z]), min(y * scale * c / y_slope, down[o])
+            x, y = min(x * scale / x_slope, x_width), min(y * scale * c / y_slope, y_width)
 
 
 def _advantage_widths(
@@ -3027,13 +2958,9 @@ def _round(
 
 def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: Interval) -> _Round:
     """[6, 7] Bound the errors from bounds on V*, and V* from those, while they shrink."""
-    others = np.ones(len(values.low), bool)
-    others[model.states] = False
-    outside = (
-        Interval(values.low[others].min(), values.high[others].max()) if others.any() else None
-    )
+    outside = Interval(*np.delete(values, model.states, 1))
     at_end = np.zeros(int(problem.episodic))
-    known = Interval(*(np.concatenate([end[model.states], at_end]) for end in values))
+    known = Interval(*(np.append(end[model.states], at_end) for end in values))
     errors = _Errors(*np.full((5, model.R.size), np.inf))
     brackets = Interval(known.low[:, None], known.high[:, None])
     errors = _errors(problem, model, levels, brackets, outside, errors)
@@ -3100,12 +3027,8 @@ def _bernstein_bounds(
     model = _solved_model(problem, empirical, states)
     last = _tightened(problem, model, levels, Interval(values.low[0], values.high[0]))
     onward = problem.gamma * _expect(model.P, last.values.low)
-    return _BernsteinBounds(
-        model=model,
-        last=last,
-        losses=_losses(problem, model, sets, last),
-        q_low=model.R - last.errors.down.reshape(model.R.shape) + onward,
-    )
+    q_low = model.R - last.errors.down.reshape(model.R.shape) + onward
+    return _BernsteinBounds(model, last, _losses(problem, model, sets, last), q_low)
 
 
 # ======================================================================================
@@ -3336,24 +3259,16 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     That is how often the policies behind the two bounds play it, times what its ball adds to
     their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
     """
-    problem, empirical, values, q = (
-        certificate.problem,
-        certificate.empirical,
-        certificate.values,
-        certificate.q,
-    )
+    problem, empirical = certificate.problem, certificate.empirical
+    values, q = certificate.values, certificate.q
     S, A = problem.available.shape
     if not np.isfinite(values.low).all():
         return 1.0 * problem.available
     P = empirical.dynamics.P
-
-    def added(values: _Array, q: _Array) -> _Array:
-        following = np.vstack([values[1:], np.zeros(S)]) if problem.horizon else values
-        means = empirical.rewards + problem.gamma * _expect(P, following.T).transpose(2, 0, 1)
-        return np.where(problem.available, abs(q - means), 0)
-
-    below = added(values.low, q.low)
-    above = added(values.high, q.high)
+    below, above = (
+        np.where(problem.available, abs(bound - _q_values(problem, P, empirical.rewards, end)), 0)
+        for end, bound in zip(values, q, strict=True)
+    )
     own = 1.0 * _one_hot(certificate.claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
@@ -3364,13 +3279,11 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     leaks = certificate.sets.least(certificate.sets.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
     optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
-    lower_side = own, -values.low, below
-    upper_side = optimistic, values.high, above
-    for policy, worth, widths in lower_side, upper_side:
+    for policy, worth, widths in (own, -values.low, below), (optimistic, values.high, above):
         visit = _discounted_visits(problem, P, policy)
         visits = visit(origin)
         # A ball's unobserved outcome leads to the extreme state, so that state matters too.
-        extremes = _ratio(worth - worth.min(), worth.max() - worth.min()) ** 8
+        extremes = _ratio(worth - worth.min(), np.ptp(worth)) ** 8
         visits += visit((visits * leaks).sum() * _ratio(extremes, extremes.sum()))
         shares += (visits * widths).sum(0)
     return (shares * np.sqrt(empirical.visits + 1)) ** (2 / 3)
@@ -3479,8 +3392,7 @@ class _NavigationModel:
         self.states = states = np.flatnonzero(empirical.seen)
         n, A, moves = len(states), problem.available.shape[1], empirical.moves
         restart, jump = n, n + 1
-        node = np.full(len(empirical.seen) + 1, restart)
-        node[states] = np.arange(n)
+        node = np.append(empirical.seen.cumsum() - 1, restart)
         self.visits = self.on_nodes(empirical.visits)
         self.uniform = _normalised(self.on_nodes(problem.available))
         self.uniform[n:, 0] = 1
@@ -3506,9 +3418,7 @@ class _NavigationModel:
 
     def on_nodes(self, table: _Array) -> _Array:
         """Give a table over all states a row for each node."""
-        rows = np.zeros((len(self.states) + 2, table.shape[1]))
-        rows[:-2] = table[self.states]
-        return rows
+        return np.vstack([table[self.states], np.zeros((2, table.shape[1]))])
 
     def follow(self, policy: _Array) -> tuple[_Array, _Resolvent]:
         """Return the long-run share of each pair under a policy, and the system behind it."""
@@ -3894,12 +3804,15 @@ class _Improvement:
                 _q_values(problem, *model, x) - x[..., None]
                 for model, x in zip(models, values[-1], strict=True)
             ]
-            mean = np.mean(advantages, 0)
-            sure = judged * (mean - 2 * np.std(advantages, 0))
-            better = sure.max(2, keepdims=True) > 1e-9 * (1 + np.abs(values[-1]).max())
-            if not better.any() or len(values) > 30:
+            noise = np.std(advantages, 0) + 1e-9 * (1 + np.abs(values[-1]).max())
+            scores = judged * np.mean(advantages, 0) / noise
+            # Among many rivals some look good by chance, so the first change needs more.
+            by_chance = math.sqrt(2 * math.log1p((judged > old).sum())) * (len(values) == 1)
+            if scores.max() <= max(by_chance, 2) or len(values) > 30:
                 break
-            self.policy = np.where(better, _one_hot(sure.argmax(2), problem), self.policy)
+            better = (scores > 2).any(2, keepdims=True)
+            best = _one_hot(((scores - 2) * noise).argmax(2), problem)
+            self.policy = np.where(better, best, self.policy)
         gains = -(np.array(advantages) * old).sum(
             3
         )  # over the old action, once the others are changed
@@ -3993,7 +3906,8 @@ def _replay(
     """
     pair, target, reward = rows
     n_steps, S, A = policy.shape
-    nobody = len(walkers)
+    gain, discount, steps = walkers
+    nobody = len(steps)
     waiting = np.full(S * A, nobody)  # the top of each pair's heap
     left, right = np.empty(nobody, np.int32), np.empty(nobody, np.int32)
     n_born, counter = 0, np.uint64(seed)
@@ -4003,28 +3917,28 @@ def _replay(
                 w, state = n_born, births[i]
                 if state < 0:
                     continue
-                walkers[w, 1], n_born = 1.0, n_born + 1
+                discount[w], n_born = 1.0, n_born + 1
             else:
-                if pair[i] < 0 or waiting[pair[i]] == nobody:
+                z = pair[i]
+                if z < 0 or waiting[z] == nobody:
                     continue
-                w, state = waiting[pair[i]], target[i]
-                waiting[pair[i]] = _melded(np.int64(left[w]), np.int64(right[w]), left, right)
+                w, state = waiting[z], target[i]
+                waiting[z] = _melded(np.int64(left[w]), np.int64(right[w]), left, right)
                 if math.isnan(reward[i]):
                     continue
-                walkers[w, 0] += walkers[w, 1] * reward[i]
-                walkers[w, 2] += 1
-                walkers[w, 1] *= 0.0 if state == _END or walkers[w, 2] == horizon else gamma
-                if state < 0 or 4 * walkers[w, 1] ** 2 * (n_read + 1) < 1:
+                gain[w] += discount[w] * reward[i]
+                steps[w] += 1
+                discount[w] *= 0.0 if state == _END or steps[w] == horizon else gamma
+                if state < 0 or 4 * discount[w] ** 2 * (n_read + 1) < 1:
                     continue  # it freezes, and its bounds allow for whatever was to come
-            counter += np.uint64(_GOLDEN)
+            counter += _GOLDEN
             luck = (_random_bits(counter) >> np.uint64(11)) * 2.0**-53
-            chances = policy[min(int(walkers[w, 2]), n_steps - 1), state]
+            chances = policy[min(int(steps[w]), n_steps - 1), state]
             for action in range(A):
                 if chances[action] > luck * chances[A - 1]:
                     left[w] = right[w] = nobody
-                    waiting[state * A + action] = _melded(
-                        waiting[state * A + action], w, left, right
-                    )
+                    z = state * A + action
+                    waiting[z] = _melded(waiting[z], w, left, right)
                     break
 
 
@@ -4058,10 +3972,10 @@ def _replay_bounds(
         births = np.full_like(state, -1)
         births[here] = rng.choice(len(start), np.count_nonzero(here), p=start)
     order = _shuffled(rows, rng)  # files are often sorted by outcome
-    walkers = np.zeros((np.count_nonzero(births >= 0), 3))
+    walkers = np.zeros((3, np.count_nonzero(births >= 0)))
     chances, seed = policy.cumsum(2, float), int(rng.integers(2**63))
     _replay(rows[:3], births, order, chances, problem.gamma, problem.horizon or -1, seed, walkers)
-    return _mean_return_bounds(problem, *walkers.T)
+    return _mean_return_bounds(problem, *walkers)
 
 
 def _logged_bounds(problem: _Problem, rows: _Rows) -> Interval:
@@ -4159,11 +4073,11 @@ def _violations(rows: _Rows, tested: _Array, period: _Array, A: int) -> list[_Vi
 @_kernel
 def _reward_moments(pair: _Array, reward: _Array, moments: _Array) -> None:
     """Add up each pair's rows, rewards and squared rewards."""
-    for i in range(len(pair)):
-        if pair[i] >= 0:
-            moments[pair[i], 0] += 1
-            moments[pair[i], 1] += reward[i]
-            moments[pair[i], 2] += reward[i] * reward[i]
+    for i, z in enumerate(pair):
+        if z >= 0:
+            moments[z, 0] += 1
+            moments[z, 1] += reward[i]
+            moments[z, 2] += reward[i] * reward[i]
 
 
 @_kernel
@@ -4182,7 +4096,10 @@ def _encode(
         if not follows[i]:
             state = action = level = step = log_step = 0
         z, r = max(pair[i], 0), reward[i]
-        own_level = (r > cuts[z, 0]) + (r > cuts[z, 1]) + (r > cuts[z, 2])
+        own_level = overall_level = 0
+        for cut in range(3):
+            own_level += r > cuts[z, cut]
+            overall_level += r > cuts[-1, cut]
         if tested[i] >= 0:
             outcome, last = 4 * (target[i] + 1) + own_level, np.int64(step + 1 == longest)
             codes = outcome, np.int64(period[i]), state, action, level, log_step, last
@@ -4192,13 +4109,14 @@ def _encode(
             words[places[z]] = word
             places[z] += 1
         state = int(np.uint32(z) // np.uint32(A)) + 1
-        level = 1 + (r > cuts[-1, 0]) + (r > cuts[-1, 1]) + (r > cuts[-1, 2])
+        level = overall_level + 1
         action, step = z - (state - 1) * A + 1, step + 1
         log_step += (step + 1) & step == 0
 
 
-def _field_codes(words: _Array, k: int) -> _Array:
-    """Read the k-th field of some words."""
+@_kernel
+def _field_codes(words: Any, k: int) -> Any:
+    """Read the k-th field of a word, or of several."""
     return words >> _SHIFTS[k] & (1 << _BITS[k]) - 1
 
 
@@ -4209,7 +4127,7 @@ def _contingency(first: _Array, all_words: _Array, work: _Array, scores: _Array)
     Score Pearson's statistic, its degrees of freedom, the cells, and the exponent of Chernoff's
     bound on the fullest cell. That bound holds for small counts too, so it sees a rare context.
     """
-    counts, seen, outcomes, contexts = work[0], work[1], work[2], work[3]
+    counts, seen, outcomes, contexts = work
     for z in range(len(first) - 1):
         words = all_words[first[z] : first[z + 1]]
         n_outcomes = _classify(words, 0, counts, outcomes, seen) if len(words) >= 20 else 0
@@ -4217,9 +4135,8 @@ def _contingency(first: _Array, all_words: _Array, work: _Array, scores: _Array)
             n_contexts = _classify(words, k, counts, contexts, seen)
             if n_contexts > 1:
                 cells = np.zeros((n_contexts, n_outcomes), np.int64)
-                shift, mask = _SHIFTS[k], (1 << _BITS[k]) - 1
                 for word in words:
-                    context = contexts[np.uint64(word >> shift & mask)]
+                    context = contexts[np.uint64(_field_codes(word, k))]
                     cells[context, outcomes[np.uint16(word)]] += 1
                 _score(cells, scores[k - 1, z])
 
@@ -4227,9 +4144,9 @@ def _contingency(first: _Array, all_words: _Array, work: _Array, scores: _Array)
 @_helper
 def _classify(words: _Array, k: int, counts: _Array, classes: _Array, seen: _Array) -> int:
     """Give each code in field k a class, 0 if too rare for Pearson's test. Return how many."""
-    shift, mask, n_seen = _SHIFTS[k], (1 << _BITS[k]) - 1, 0
+    n_seen = 0
     for word in words:
-        code = np.uint64(word >> shift & mask)
+        code = np.uint64(_field_codes(word, k))
         if not counts[code]:
             seen[n_seen] = code
             n_seen += 1
@@ -4245,15 +4162,15 @@ def _classify(words: _Array, k: int, counts: _Array, classes: _Array, seen: _Arr
 @_helper
 def _score(cells: _Array, score: _Array) -> None:
     """Score one table for `_contingency`. Its first row and column hold the rare classes."""
-    by_context, by_outcome = np.zeros(cells.shape[0]), np.zeros(cells.shape[1])
+    by_context, by_outcome = np.zeros(len(cells)), np.zeros(cells.shape[1])
     n: Any = 0.0
-    for c, o in np.ndindex(cells.shape):
-        by_context[c] += cells[c, o]
-        by_outcome[o] += cells[c, o]
-        n += cells[c, o]
+    for (c, o), hits in np.ndenumerate(cells):
+        by_context[c] += hits
+        by_outcome[o] += hits
+        n += hits
     least = math.sqrt(5 * n)
-    for c, o in np.ndindex(cells.shape):
-        hits, due = float(cells[c, o]), by_context[c] * by_outcome[o] / n
+    for (c, o), hits in np.ndenumerate(cells):
+        due = by_context[c] * by_outcome[o] / n
         if n >= 100 and by_context[c] >= least and by_outcome[o] >= least:
             score[0] += (hits - due) ** 2 / due / (1 + 30 / n)  # or small biases would add up
         if hits > due:
@@ -4316,18 +4233,18 @@ def _joint_codes(first: _Array, second: _Array) -> _Array:
 def _likely_strides(state: _Array, following: _Array, done: _Array) -> list[int]:
     """Shortlist, by a few rows, the numbers of environments that may be taking turns."""
     strides = np.arange(2, min(len(done) // 2, _MAX_ENVIRONMENTS) + 1)
-    (rows,) = np.nonzero(~done[: min(len(done) // 2, 20_000)])
+    rows = np.flatnonzero(~done[: len(done) // 2][:20_000])
     rows = rows[:: len(rows) // 200 + 1]
     misses = (following[rows] != state[rows + strides[:, None]]).sum(1)
-    return [1, *np.sort(strides[np.argsort(misses, kind="stable")[:32]]).tolist()]
+    return [1, *sorted(strides[misses.argsort(kind="stable")[:32]].tolist())]
 
 
 def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[int]) -> int:
     """Find how many rows later a row's next state turns up, or return 0 if there is no telling."""
     best, found = 0.98, 0
     for stride in strides:
-        (rows,) = np.nonzero(~done[: max(min(len(done) - stride, 20_000), 0)])
-        if 0 < 2 * stride <= len(done) or stride == 1:
+        if 2 * stride <= len(done) or stride == 1:
+            rows = np.flatnonzero(~done[:-stride][:20_000])
             agreement = np.mean(following[rows] == state[rows + stride]) if len(rows) else 1.0
             if agreement > best:
                 best, found = float(agreement), stride
@@ -4345,7 +4262,7 @@ def _fits_episodes(episode: _Array, done: _Array, stride: int) -> bool:
 
 def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
     """Say whether the next states are those of the next rows, under a different numbering."""
-    (rows,) = np.nonzero(~done[: min(max(len(done) - 1, 0), 20_000)])
+    rows = np.flatnonzero(~done[:-1][:20_000])
     named, actual = following[rows], state[rows + 1]
     links = _joint_codes(named, actual)
     _, examples, counts = np.unique(links, return_index=True, return_counts=True)
@@ -4366,7 +4283,7 @@ def _other_lag(state: _Array, action: _Array, done: _Array, stride: int) -> int:
         return 0
     pair = _joint_codes(state, action)
     # Two rows of one pair tend to agree on the state that truly follows them.
-    order = np.argsort(pair[: min(len(state) - lags.max(), 3000)], kind="stable")
+    order = np.argsort(pair[: -lags.max()][:3000], kind="stable")
     twins = np.flatnonzero(~_run_starts(pair[order]))
     agreement = (
         state[order[twins] + lags[:, None]] == state[order[twins - 1] + lags[:, None]]
@@ -4618,7 +4535,7 @@ def _fill_aliases(
     """
     u = np.uint64
     n_nodes, width, _ = cells.shape
-    chance, order = work[0], work[1]  # in `order`, underfull cells come first, overfull ones last
+    chance, order = work  # in `order`, underfull cells come first, overfull ones last
     for node in range(n_nodes):
         under, over = 0, width
         for cell in range(width):
@@ -4674,14 +4591,13 @@ def _moves(
     stretch, which is spliced in when the walker is next there. If that is too late, the scout's
     moves are undone. Which happens does not depend on the scout, so the law is that of one walk.
     """
-    golden = np.uint64(_GOLDEN)
     counter = origin = stream[0]
     home = walker = scout = np.uint64(node)
     forward, backward = np.int64(1), np.int64(-1)
     span = n * 31 // 64
     for _ in range(span):
-        walker = _move(words, hits, bits, wide, walker, counter + golden, forward)
-        counter += golden + golden
+        walker = _move(words, hits, bits, wide, walker, counter + _GOLDEN, forward)
+        counter += _GOLDEN + _GOLDEN
         scout = _move(words, hits, bits, wide, scout, counter, forward)
     n -= span
     while n:
@@ -4690,11 +4606,11 @@ def _moves(
             n -= span
             span = 0
         else:
-            counter += golden
+            counter += _GOLDEN
             walker = _move(words, hits, bits, wide, walker, counter, forward)
             n -= 1
     for _ in range(span):
-        origin += golden + golden
+        origin += _GOLDEN + _GOLDEN
         home = _move(words, hits, bits, wide, home, origin, backward)
     stream[0] = counter
     return np.int64(walker)
@@ -4715,10 +4631,8 @@ class _Multinomial:
     """
 
     def __init__(self, keys: _Array) -> None:
-        first = _run_starts(keys)
-        self.first, self.keys = first, keys[first]
-        rank = np.arange(len(keys), dtype=np.int32)
-        rank -= np.maximum.accumulate(rank * first)
+        self.first = _run_starts(keys)
+        self.keys, rank = keys[self.first], _ages(self.first)
         # The length of each left half, and where the right halves begin; the smallest come first.
         lengths = [1 << level for level in range(int(rank.max()).bit_length())]
         self.halves = [(n, np.flatnonzero(rank % (2 * n) == n)) for n in lengths]
@@ -4799,7 +4713,7 @@ class _Walker:
         if horizon:
             self.leap_cost = horizon * (10_000.0 + 5 * len(source))
         elif self.size <= 3000:
-            links = len(np.unique(source * self.size + following))
+            links = len(np.unique(self.links))
             self.leap_cost = self.size * (30_000 + 10 * links) / slowdown
         else:
             self.leap_cost = math.inf
@@ -5008,6 +4922,8 @@ _MAX_PAIRS = 10**7  # of S * A, times the horizon if there is one
 _MOST = {"state": _MAX_STATES, "action": _MAX_PAIRS}
 _SLIGHT = 1e-7  # a probability this far below 0 comes from rounding, perhaps in float32
 _Range = tuple[float, float]
+_Shape = tuple[int, ...]
+_Settings = dict[str, Any]  # arguments by name, most often those of `Agent`
 _Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -5046,10 +4962,10 @@ def _brief(value: Any) -> str:
     return text if len(text) <= 60 else f"{text[:28]}...{text[-29:]}"
 
 
-def _listing(values: Any, most: int = 8) -> str:
+def _listing(values: Any) -> str:
     """Show the first few of some values, and say how many are left."""
-    shown = ", ".join(_brief(value) for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+    shown = ", ".join(map(_brief, values[:8]))
+    return shown if len(values) <= 8 else f"{shown} and {len(values) - 8:,} more"
 
 
 def _plural(count: Any, noun: str) -> str:
@@ -5171,16 +5087,19 @@ def _unwrapped(value: Any) -> Any:
 def _array(value: Any) -> _Array:
     """Convert a column or a table to an array that holds each entry exactly, or None for a mask."""
     value = _unwrapped(value)
-    if isinstance(value, list | tuple) and set(map(type, value)) not in ({int}, {float}, {bool}):
-        try:  # NumPy would turn numbers into text beside text, and ids into floats beside NaN
-            return np.array(value, object)
-        except ValueError:
-            return _objects(value)
-    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
-        return np.where(np.ma.getmaskarray(value), cast(Any, None), np.ma.getdata(value))
-    array = _microseconds(np.asarray(value))
-    rounded = isinstance(value, list | tuple) and array.dtype == float and type(value[0]) is int
-    return _objects(value) if rounded else array
+    if np.ma.is_masked(value):
+        return np.where(value.mask, cast(Any, None), value.data)
+    if not isinstance(value, list | tuple):
+        return _microseconds(np.asarray(value))
+    # NumPy would turn numbers into text beside text, and ids into floats if huge or beside NaN.
+    if (kinds := set(map(type, value))) in ({int}, {float}, {bool}):
+        array = np.array(value)
+        if float in kinds or array.dtype != float:
+            return array
+    try:
+        return np.array(value, object)
+    except ValueError:
+        return _objects(value)
 
 
 def _floats(name: str, value: Any) -> _Array:
@@ -5203,8 +5122,7 @@ def _floats(name: str, value: Any) -> _Array:
                 numeric[place] = _float(entry)
             except (TypeError, ValueError, OverflowError):
                 raise ValueError(f"{need}, but {_place(name, place)} is {_brief(entry)}") from None
-    if np.ma.isMaskedArray(value):
-        numeric[np.ma.getmaskarray(value)] = math.nan
+    numeric[np.ma.getmask(value)] = math.nan
     return numeric
 
 
@@ -5281,7 +5199,7 @@ def _read_range(name: str, value: Any, limit: float = math.inf) -> _Range:
             f"{name} must be (low, high), with {-limit} <= low < high <= {limit}, "
             f"got {_brief(value)}"
         )
-    return float(ends[0]), float(ends[1])
+    return tuple(ends.tolist())
 
 
 def _read_return_range(return_range: Any) -> _Range | None:
@@ -5329,7 +5247,7 @@ def _generator(seed: _Seed) -> np.random.Generator:
         ) from None
 
 
-def _picked_for(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def _picked_for(function: Callable[..., Any], arguments: _Settings) -> _Settings:
     """Pick, out of one call's arguments, those that `function` takes too."""
     names = inspect.signature(function).parameters
     return {name: arguments[name] for name in names if name in arguments}
@@ -5394,7 +5312,7 @@ def _probabilities(name: str, values: _Array, place: Any = None) -> _Array:
     return np.maximum(values, 0, out=values)
 
 
-def _sum_to_one(totals: _Array) -> _Array:
+def _sum_to_one(totals: Any) -> _Array:
     """Admit float32, and probabilities typed to five or six digits."""
     return abs(totals - 1) <= 1e-4
 
@@ -5407,7 +5325,7 @@ def _distributions(name: str, values: _Array, skip: Any = False) -> _Array:
     return values / np.where(skip, 1, totals)[..., None]
 
 
-def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> _Array:
+def _pair_table(name: str, value: ArrayLike, shape: _Shape | None = None) -> _Array:
     """Read a table of non-negative numbers, one for each state and action."""
     table = _floats(name, value)
     if table.ndim != 2 or not table.size or (shape and table.shape != shape):
@@ -5416,7 +5334,7 @@ def _pair_table(name: str, value: ArrayLike, shape: tuple[int, ...] | None = Non
     return table
 
 
-def _shape(table: Any) -> tuple[int, ...]:
+def _shape(table: Any) -> _Shape:
     """Return the shape of nested lists, arrays or sparse matrices, without converting them."""
     nested = isinstance(table, np.ndarray) and table.dtype == object and table.ndim
     if isinstance(table, list | tuple | range) or nested:
@@ -5519,10 +5437,8 @@ def _like(name: Any, model: Any) -> Any:
     model = model.tolist() if hasattr(model, "tolist") else model
     if isinstance(name, tuple) and isinstance(model, tuple | list) and len(name) == len(model):
         return kind(map(_like, name, model))
-    if type(model) is int and type(name) is bool:
-        return int(name)
-    if isinstance(model, int | float | str) and type(model) not in (int, str):
-        with contextlib.suppress(TypeError, ValueError):
+    if type(name) is not type(model) and isinstance(model, int | float | str):
+        with contextlib.suppress(OverflowError, TypeError, ValueError):
             return typed if (typed := type(model)(name)) == name else name
     return name
 
@@ -5628,9 +5544,9 @@ class _Names:
         self.kind = kind
         self.added: dict[Any, Any] = {}  # for `_warn_of_twins`
         counted = isinstance(names, range) and names.step == 1
-        self.listed: Any = names if counted else [_plain(name) for name in names]
+        self.listed: Any = names if counted else list(map(_plain, names))
         self.typed = self.listed  # the same, in the types in which a simulator takes them
-        self.room = max(room, len(self.listed))
+        self.room, self.unlimited = max(room, len(self.listed)), room == math.inf
         try:
             self.indices = {name: i for i, name in enumerate(self.listed)}
         except TypeError as error:
@@ -5656,6 +5572,11 @@ class _Names:
         return isinstance(self.listed, range)
 
     @property
+    def full(self) -> bool:
+        """Whether there is no room for another name."""
+        return len(self) == self.room
+
+    @property
     def first(self) -> int:
         """The number that index 0 stands for, or 0 if the names are not numbered."""
         return self.listed.start if self.numbered else 0
@@ -5663,10 +5584,8 @@ class _Names:
     @cached_property
     def array(self) -> _Array:
         """The names, as integers or text where all are, and else as objects."""
-        if self.numbered:
-            return np.arange(self.listed.start, self.listed.stop)
-        kinds = {type(name) for name in self.listed}
-        small = kinds == {int} and max(map(abs, self.listed)) < 2**63
+        kinds = set(map(type, self))
+        small = kinds == {int} and max(map(abs, self)) < 2**63
         return np.array(self.listed) if small or kinds in ({str}, {bool}) else _objects(self.listed)
 
     def renumbered(self, first: Any) -> "_Names":
@@ -5707,11 +5626,9 @@ class _Names:
         self.indices[plain] = len(self) - 1
         vars(self).pop("array", None)
 
-    def forget(self, size: int) -> None:
-        """Undo `add`, for the names after the first `size`."""
-        for name in self.listed[size:]:
-            del self.indices[name]
-        del self.listed[size:], self.typed[size:]
+    def forget(self) -> None:
+        """Undo the last `add`."""
+        del self.indices[self.listed.pop()], self.typed[len(self) :]
         self.added.clear()
 
     def find(self, name: Any) -> int:
@@ -5728,6 +5645,10 @@ class _Names:
         if (index := self.find(name)) < 0:
             raise ValueError(f"{argument} must be {self.description()}, got {_brief(name)}")
         return index
+
+    def mask(self, indices: Any) -> _Array:
+        """Mark some indices."""
+        return np.isin(range(len(self)), indices)
 
     def description(self) -> str:
         """Say what a name can be."""
@@ -5772,8 +5693,7 @@ def _numbering_advice(names: _Names, strays: list[Any], argument: str) -> str:
 
 
 def _is_mask(values: Any) -> bool:
-    entries = list(values)
-    return bool(entries) and all(isinstance(_plain(entry), bool) for entry in entries)
+    return {type(_plain(entry)) for entry in values} == {bool}
 
 
 def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, Any]:
@@ -5807,7 +5727,7 @@ def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, 
 
 def _space_values(name: str, space: Any) -> Any:
     """List the elements of a Discrete, Tuple, MultiDiscrete or MultiBinary space."""
-    shape: tuple[int, ...] = getattr(space, "shape", None) or ()
+    shape: _Shape = getattr(space, "shape", None) or ()
     kinds = {kind.__name__ for kind in type(space).__mro__}
     if hasattr(space, "n") and not shape:
         first = int(getattr(space, "start", 0))
@@ -5861,7 +5781,7 @@ class _Coded(NamedTuple):
     name: str
     values: list[Any]
     codes: _Array
-    shape: tuple[int, ...]  # as the user gave it
+    shape: _Shape  # as the user gave it
     order: Any = slice(None)  # where the user had each entry
 
     def take(self, order: _Array) -> "_Coded":
@@ -5899,7 +5819,7 @@ _COPY_ADVICE = "an environment may change an observation in place, so keep a cop
 _SWAP_ADVICE = ". The parts of a tuple come last, so pass np.swapaxes(column, 1, 2)"
 
 
-def _cells(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
+def _cells(name: str, column: Any, shape: _Shape) -> _Array:
     """Return a column as an array of `shape`, or of one more axis if its entries are tuples."""
     column = _unwrapped(column)
     cells = _array(column)
@@ -5938,7 +5858,7 @@ def _parts_come_first(cells: _Array) -> bool:
 
 
 def _coded(
-    name: str, column: Any, shape: tuple[int, ...], unused: Any = False, spare: Any = math.inf
+    name: str, column: Any, shape: _Shape, unused: Any = False, spare: Any = math.inf
 ) -> _Coded:
     """Find the distinct values of a column of any kind. Those in `unused` rows may be anything.
 
@@ -5958,9 +5878,10 @@ def _coded(
     kind = getattr(column, "dtype", getattr(column, "type", flat.dtype))
     kind = getattr(kind, "categories", kind)  # of a pandas category, whose own type hides it
     narrow = re.search(r"float(32)?\b", str(getattr(kind, "dtype", kind)).lower())
-    exact = partial(_is_exact, bits=24 if narrow else 53)
-    if flat.dtype.kind not in "biu" and not all(exacts := list(map(exact, values))):
-        _Coded(name, values, codes, shape).require(np.array(exacts)[codes] | unused, _INEXACT)
+    if flat.dtype.kind not in "biu":
+        exact = [_is_exact(value, 24 if narrow else 53) for value in values]
+        if not all(exact):
+            _Coded(name, values, codes, shape).require(np.take(exact, codes) | unused, _INEXACT)
     return _Coded(name, list(places), _looked_up(merged, codes), shape)
 
 
@@ -5989,20 +5910,18 @@ def _code_numbers(numbers: _Array) -> tuple[list[Any], _Array]:
 
 def _code_objects(name: str, cells: _Array) -> tuple[list[Any], _Array]:
     entries = cells.tolist() if cells.ndim == 1 else list(map(tuple, cells.tolist()))
-    try:
-        distinct = dict.fromkeys(entries)
-    except TypeError:  # lists or arrays, which stand for tuples
-        entries = [_plain(entry) for entry in entries]
+    for names in entries, map(_plain, entries):  # lists and arrays stand for tuples
+        places: dict[Any, int] = defaultdict(itertools.count().__next__)
         try:
-            distinct = dict.fromkeys(entries)
+            codes = np.fromiter(map(places.__getitem__, names), np.int32, len(entries))
+            return list(places), codes
         except TypeError as error:
-            raise ValueError(f"{name} must hold hashable values, but has an {error}") from None
-    places = {value: place for place, value in enumerate(distinct)}
-    return list(places), np.fromiter(map(places.__getitem__, entries), np.int32, len(entries))
+            fault = f"{name} must hold hashable values, but has an {error}"
+    raise ValueError(fault)
 
 
-_TRUE = {"true", "t", "yes", "y", "1", "1.0"}
-_FALSE = {"false", "f", "no", "n", "0", "0.0", ""}
+_TRUE = "true t yes y 1 1.0".split()
+_FALSE = "false f no n 0 0.0".split()
 _FLAG_NEED = "must be true or false"
 
 
@@ -6011,21 +5930,18 @@ def _truth(value: Any) -> int:
     value = _plain(value)
     if isinstance(value, str):
         text = value.strip().lower()
-        return 1 if text in _TRUE else 0 if text in _FALSE else -1
+        return 1 if text in _TRUE else 0 if text in _FALSE or not text else -1
     return int(value) if isinstance(value, int) and value in (0, 1) else -1
 
 
-def _flags(name: str, column: Any, shape: tuple[int, ...]) -> _Array:
+def _flags(name: str, column: Any, shape: _Shape) -> _Array:
     """Read a column of flags. A blank is false, but a masked entry is unknown."""
     if column is None:
         return np.zeros(math.prod(shape), bool)
     column = _unwrapped(column)
     coded = _coded(name, column, shape)
     flags = _looked_up([0 if _is_missing(x) else _truth(x) for x in coded.values], coded.codes)
-    known = flags >= 0
-    if np.ma.isMaskedArray(column):
-        known &= ~np.ma.getmaskarray(column).ravel()
-    coded.require(known, _FLAG_NEED)
+    coded.require((flags >= 0) & ~np.ma.getmask(column).ravel(), _FLAG_NEED)
     return flags > 0
 
 
@@ -6114,20 +6030,16 @@ def _read_subset(argument: str, subset: Any, states: _Names) -> _Array:
     if hasattr(subset, "iloc") and _is_mask(subset):
         subset = [bool(flag) for flag in _in_order_of(argument, subset, [states])]
     entries = list(map(_plain, subset)) if isinstance(subset, Iterable) else []
-    mask = np.zeros(len(states), bool)
     if not _is_mask(entries):
-        indices = np.array([states.find(entry) for entry in entries], int)
+        indices = np.fromiter(map(states.find, entries), int)
         strays = list(itertools.compress(entries, indices < 0))
         advice = _numbering_advice(states, strays, "states") if strays == [len(states)] else ""
-        need = f"must be {states.description()}{advice}"
-        _require(argument, _objects(entries), indices >= 0, need)
-        mask[indices] = True
-    elif len(entries) == len(states):
-        mask[:] = entries
-    else:
-        raise ValueError(
-            f"{argument}, as a mask, must have {len(states)} entries, got {len(entries)}"
+        _require(
+            argument, _objects(entries), indices >= 0, f"must be {states.description()}{advice}"
         )
+        mask = states.mask(indices)
+    elif len(mask := np.array(entries)) != len(states):
+        raise ValueError(f"{argument}, as a mask, must have {len(states)} entries, got {len(mask)}")
     if not mask.any():
         raise ValueError(f"{argument} must list at least one state, got {_brief(subset)}")
     return mask
@@ -6138,7 +6050,7 @@ def _lists_actions(rows: Sequence[Any], actions: _Names) -> bool:
     if not all(isinstance(row, Iterable) and not isinstance(row, str) for row in rows):
         return False
     entries = [_plain(entry) for row in rows for entry in row]
-    if all(isinstance(entry, bool) for entry in entries):
+    if set(map(type, entries)) <= {bool}:
         return False
     if any(_shape(row) != (len(actions),) for row in rows):
         return True
@@ -6150,8 +6062,8 @@ def _lists_actions(rows: Sequence[Any], actions: _Names) -> bool:
 def _read_available(available: Any, labels: _Labels) -> _Array:
     """Read a mask, or each state's actions in a list or a dict. A state left out has them all."""
     if available is None:
-        return np.ones(labels.shape, bool)
-    if callable(available):
+        available = {}
+    elif callable(available):
         available = {state: available(state) for state in labels.states}
     available = _by_label("available", available, labels, lookup=True)
     if isinstance(available, list | tuple) and _lists_actions(available, labels.actions):
@@ -6160,7 +6072,7 @@ def _read_available(available: Any, labels: _Labels) -> _Array:
                 f"available must have a row for each of {len(labels.states)} states, "
                 f"got {len(available)}"
             )
-        available = dict(zip(labels.states.listed, available, strict=True))
+        available = dict(zip(labels.states, available, strict=True))
     if not isinstance(available, Mapping):
         return _pair_table("available", available, labels.shape) > 0
     mask = np.ones(labels.shape, bool)
@@ -6228,10 +6140,10 @@ def _read_objective_start(start: Any, states: _Names) -> _Array:
     several = isinstance(start, Iterable) and not isinstance(start, str)
     if not several or states.find(start) >= 0 or hasattr(start, "items"):
         return _read_start(start, states)
-    entries = [_plain(entry) for entry in _listed("state", start)]
-    numeric = all(type(entry) in (int, float) for entry in entries)
-    is_law = numeric and len(entries) == len(states) and abs(sum(entries) - 1) <= 1e-4
-    is_list = len(set(entries)) == len(entries) and all(states.find(x) >= 0 for x in entries)
+    entries = list(map(_plain, _listed("state", start)))
+    numeric = set(map(type, entries)) <= {int, float}
+    is_law = numeric and len(entries) == len(states) and _sum_to_one(sum(entries))
+    is_list = len(set(entries)) == len(entries) and -1 not in map(states.find, entries)
     if is_law and not isinstance(start, set | frozenset):
         if is_list and np.asarray(start).dtype.kind != "f":
             raise ValueError(
@@ -6255,44 +6167,47 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int, available: _Array) 
 
     A state that a dict leaves out gets a row of zeros, unless it has one action.
     """
-    S, A = labels.shape
+    states, actions = labels
+    _, S, A = full = n_steps, *labels.shape
     if callable(policy):
-        policy = {state: policy(state) for state in labels.states.listed}
-    elif not _shape(policy) and labels.actions.find(policy) >= 0:
-        policy = dict.fromkeys(labels.states.listed, policy)
+        policy = {state: policy(state) for state in states}
+    elif not _shape(policy) and actions.find(policy) >= 0:
+        policy = dict.fromkeys(states, policy)
     policy = _by_label("policy", policy, labels, lookup=True)
     if isinstance(policy, Mapping):
-        table = _policy_by_name(policy, labels)
-        no_choice = ~table.any(1) & (available.sum(1) == 1)
-        table[no_choice] = available[no_choice]
-        return np.broadcast_to(table, (n_steps, S, A))
+        return np.broadcast_to(_policy_by_name(policy, labels, available), full)
     shape = _shape(policy)
-    tuples = shape[-1:] if isinstance(labels.actions.listed[0], tuple) else ()
+    tuples = shape[-1:] if isinstance(actions.listed[0], tuple) else ()
     named = tuples and isinstance(policy, list | tuple) and isinstance(policy[0], tuple)
     fractional = shape == (S, A) and not named and np.asarray(policy).dtype.kind == "f"
     for layout in (S,), (n_steps, S):
         if shape in (layout, layout + tuples) and not fractional:
-            actions = _coded("policy", policy, layout)
-            indices = actions.indices(labels.actions)
-            actions.require(indices >= 0, f"must be {labels.actions.description()}")
-            return np.broadcast_to(1.0 * (indices.reshape(-1, S, 1) == range(A)), (n_steps, S, A))
-    if shape not in ((S, A), (n_steps, S, A)):
+            choices = _coded("policy", policy, layout)
+            indices = choices.indices(actions)
+            choices.require(indices >= 0, f"must be {actions.description()}")
+            return np.broadcast_to(1.0 * (indices.reshape(-1, S, 1) == range(A)), full)
+    if shape not in ((S, A), full):
         raise ValueError(
             f"policy must be a dict, or hold actions in the shape {(S,)} or probabilities in the "
             f"shape {(S, A)}, with a first axis for the step if it depends on that; got {shape}"
         )
-    return np.broadcast_to(_distributions("policy", _floats("policy", policy)), (n_steps, S, A))
+    return np.broadcast_to(_distributions("policy", _floats("policy", policy)), full)
 
 
-def _policy_by_name(policy: Any, labels: _Labels) -> _Array:
-    table, listed = np.zeros(labels.shape), np.zeros(len(labels.states), bool)
+def _policy_by_name(policy: Any, labels: _Labels, available: _Array) -> _Array:
+    states, actions = labels
+    table, listed = np.zeros(labels.shape), []
     for state, choice in policy.items():
-        if (row := labels.states.find(state)) >= 0:  # it may know of states that these data do not
-            table[row] += _weights(f"policy[{_brief(state)}]", choice, labels.actions)
-            listed[row] = True
-    if not listed.any():
-        raise ValueError(f"each key of policy must be {labels.states.description()}, but none is")
-    return _distributions("policy", table, skip=~listed)
+        if (row := states.find(state)) >= 0:  # it may know of states that these data do not
+            table[row] += _weights(f"policy[{_brief(state)}]", choice, actions)
+            listed.append(row)
+    if not listed:
+        raise ValueError(f"each key of policy must be {states.description()}, but none is")
+    left_out = ~states.mask(listed)
+    table = _distributions("policy", table, skip=left_out)
+    no_choice = left_out & (available.sum(1) == 1)
+    table[no_choice] = available[no_choice]
+    return table
 
 
 def _require_allowed(policy: _Array, allowed: _Array, labels: _Labels) -> None:
@@ -6848,21 +6763,27 @@ def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
     if not all(map(sparse.issparse, P)):
         _require_dense("P", S, A, ". Pass sparse matrices")
     # As in pymdptoolbox, a sequence of A vectors has a vector for each action.
-    vectors = _shape(R) == (A, S) and (A != S or _is_sequence_of_arrays(R))
-    if _shape(R) not in ((S,), (S, A), shape) and not vectors:
-        raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {_shape(R)}")
-    by_transition = len(_shape(R)) == 3
+    layout = _shape(R)
+    sequence = isinstance(R, Sequence) or (isinstance(R, np.ndarray) and R.dtype == object)
+    vectors = layout == (A, S) and (A != S or (sequence and isinstance(R[0], np.ndarray)))
+    if layout not in ((S,), (S, A), shape) and not vectors:
+        raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {layout}")
+    by_transition = layout == shape
     parts, axes = [], [_Names("state", states or S)] * 2
-    layered = {"P": P, "R": R} if by_transition else {"P": P}
+
+    def square(name: str, matrix: Any) -> Any:
+        if _shape(matrix) != (S, S):
+            raise ValueError(f"{name} has the shape {_shape(matrix)}, not {(S, S)}")
+        return _in_order_of(name, matrix, axes)
+
     for a in range(A):
-        for name, layers in layered.items():
-            if _shape(layers[a]) != (S, S):
-                raise ValueError(f"{name}[{a}] has the shape {_shape(layers[a])}, not {(S, S)}")
-        layer = {
-            name: _in_order_of(f"{name}[{a}]", layers[a], axes) for name, layers in layered.items()
-        }
-        s, state, probability = _entries(f"P[{a}]", layer["P"])
-        reward = _picked(f"R[{a}]", layer["R"], s, state) if by_transition else np.zeros(len(s))
+        s, state, probability = _entries(f"P[{a}]", square(f"P[{a}]", P[a]))
+        if not by_transition:
+            reward = np.zeros(len(s))
+        elif sparse.issparse(paid := square(f"R[{a}]", R[a])):
+            reward = _floats(f"R[{a}]", _dense(sparse.csr_array(paid)[s, state])).ravel()
+        else:
+            reward = _floats(f"R[{a}]", paid)[s, state]
         parts.append((s * A + a, state, probability, reward))
     draft = _draft(_numbers(S, A), *map(np.concatenate, zip(*parts, strict=True)))
     if by_transition:
@@ -6870,17 +6791,6 @@ def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
     if not hasattr(R, "iloc") and not hasattr(R, "columns"):  # whose labels are read later
         R = _floats("R", R.toarray() if sparse.issparse(R) else list(R))
     return draft._replace(R=R.T if vectors else R)
-
-
-def _is_sequence_of_arrays(table: Any) -> bool:
-    plain = isinstance(table, np.ndarray) and table.dtype != object
-    return not plain and not sparse.issparse(table) and isinstance(next(iter(table)), np.ndarray)
-
-
-def _picked(name: str, matrix: Any, rows: _Array, columns: _Array) -> _Array:
-    if sparse.issparse(matrix) and len(rows):
-        return _floats(name, sparse.csr_array(matrix)[rows, columns]).ravel()
-    return _floats(name, matrix)[rows, columns] if len(rows) else np.zeros(0)
 
 
 def _read_quantecon(ddp: Any) -> tuple[_Draft, float]:
@@ -6982,7 +6892,7 @@ def _read_terminated(terminated: Any, labels: _Labels) -> _Array:
     states, (S, A) = labels.states, labels.shape
     listed = [terminated] if not _shape(terminated) and states.find(terminated) >= 0 else terminated
     if _are_names(listed, states):
-        return 1.0 * np.isin(range(S), [states.find(name) for name in listed])
+        return 1.0 * states.mask(list(map(states.find, listed)))
     if hasattr(terminated, "items"):
         terminated = [
             0 if _is_missing(flag) else flag
@@ -7003,12 +6913,10 @@ def _are_names(values: Any, states: _Names) -> bool:
     listed = isinstance(values, Iterable) and not isinstance(values, Mapping)
     if not listed or len(_shape(values)) > 2 or _is_mask(values):
         return False
-    indices = [states.find(value) for value in values]
+    indices = list(map(states.find, values))
     as_many = _shape(values) in ((len(states),), (2,))  # [0, 1] may be flags cut short
     could_be_flags = as_many and all(_truth(x) >= 0 for x in values)
-    return (
-        0 <= min(indices, default=-1) and len(set(indices)) == len(indices) and not could_be_flags
-    )
+    return 0 < len(set(indices) - {-1}) == len(indices) and not could_be_flags
 
 
 def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Array:
@@ -7150,13 +7058,14 @@ def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
     """Read a table of outcomes, and its start, unless `reset` may differ from that start."""
     if isinstance(env, Mapping | list):
         return _read_outcome_lists(env, _table_labels(env)), None
+    inner = getattr(env, "unwrapped", env)
     layers = [env]  # the wrappers, from the outside in, and then the environment itself
-    while layers[-1] is not getattr(env, "unwrapped", env):
+    while layers[-1] is not inner:
         layers.append(layers[-1].env)
     for holder in layers:
-        if holder is layers[-1] or "P" in vars(holder) or hasattr(type(holder), "P"):
+        if holder is inner or "P" in vars(holder) or hasattr(type(holder), "P"):
             break
-        if _has_own(holder.step):
+        if _has_own("step", holder):
             raise ValueError(
                 f"env is wrapped in {type(holder).__name__}, so step() may differ from the table. "
                 "Pass env.unwrapped for the table, or learn from step() with run(env, ...)"
@@ -7166,20 +7075,20 @@ def _read_gymnasium(env: Any) -> tuple[_Draft, Any]:
             f"env has no table P, got {_brief(env)}. Pass what gymnasium.make returns for a "
             "toy-text environment, or learn from step() with run(env, ...)"
         )
-    if getattr(layers[-1], "fickle_passenger", False):
+    if getattr(inner, "fickle_passenger", False):
         raise ValueError("env has fickle_passenger=True, which its table does not describe")
     labels = _Labels(_space_names(holder, "state"), _space_names(holder, "action"))
     draft = _read_outcome_lists(holder.P, labels)
-    if any(_has_own(getattr(layer, "step", None)) for layer in layers):
+    if _has_own("step", *layers):
         draft = draft._replace(
             doubt="env has its own step(), which may differ from its table P. The results are "
             "about the table. To test the real environment, use run(env, ...). To read the table "
             "with no warning, pass env.P"
         )
         _doubt(draft.doubt)
-    start = getattr(layers[-1], "initial_state_distrib", None)
-    own_reset = any(_has_own(getattr(layer, "reset", None)) for layer in layers)
-    return draft, None if own_reset or _shape(start) != draft.listed.shape else start
+    start = getattr(inner, "initial_state_distrib", None)
+    described = _shape(start) == draft.listed.shape and not _has_own("reset", *layers)
+    return draft, start if described else None
 
 
 _HARMLESS = (  # Gymnasium's wrappers that change no state and no reward
@@ -7188,11 +7097,15 @@ _HARMLESS = (  # Gymnasium's wrappers that change no state and no reward
 ).split()
 
 
-def _has_own(method: Any) -> bool:
-    """Say whether a `step` or a `reset` may do something that the table does not describe."""
-    module, owner = (str(getattr(method, name, "")) for name in ("__module__", "__qualname__"))
-    harmless = module.startswith("gym") and owner.split(".")[0] in _HARMLESS
-    return method is not None and not harmless and "envs.toy_text" not in module
+def _has_own(name: str, *layers: Any) -> bool:
+    """Say whether some layer's `step` or `reset` may do what the table does not describe."""
+    for layer in layers:
+        method = getattr(layer, name, None)
+        module, owner = (str(getattr(method, x, "")) for x in ("__module__", "__qualname__"))
+        harmless = module.startswith("gym") and owner.split(".")[0] in _HARMLESS
+        if method is not None and not harmless and "envs.toy_text" not in module:
+            return True
+    return False
 
 
 def _items(table: Any) -> Iterable[tuple[Any, Any]]:
@@ -7204,7 +7117,7 @@ def _table_labels(table: Any) -> _Labels:
 
     def names(kind: str, keys: Iterable[Any]) -> _Names:
         listed = _distinct_names(kind, map(_plain, keys))
-        whole = listed and all(type(name) is int for name in listed)
+        whole = set(map(type, listed)) == {int}
         if whole and listed[-1] - listed[0] == len(listed) - 1:
             return _Names(kind, len(listed), first=listed[0])
         return _Names(kind, listed)
@@ -7247,9 +7160,9 @@ def _read_outcome(
         raise ValueError(f"{place} has the probability {probability}")
     if (ends := _truth(terminated)) < 0:
         raise ValueError(f"terminated in {place} is {_brief(terminated)}, but {_FLAG_NEED}")
-    if states.find(state) < 0 and (ends or probability <= 0):  # it is never used
-        return here, probability, reward, ends
-    return states.index(f"a next state in {place}", state), probability, reward, ends
+    unused = states.find(state) < 0 and (ends or probability <= 0)
+    following = here if unused else states.index(f"a next state in {place}", state)
+    return following, probability, reward, ends
 
 
 def river_swim(n_states: int = 5, gamma: float = 0.95, stochastic: bool = False) -> MDP:
@@ -7594,10 +7507,7 @@ def _restarting_graph(mdp: MDP, states: _Array) -> _Matrix:
     """Return the moves among `states`, and through a last node that stands for a restart."""
     ends = (mdp._dynamics.ending.reshape(mdp._labels.shape).sum(1) > 0) | bool(mdp.horizon)
     moves = sparse.csr_matrix(_adjacency(mdp))[states][:, states]
-    starts = sparse.csr_matrix(_start_law(mdp)[None, states])
-    return sparse.bmat(
-        [[moves, sparse.csr_matrix(1.0 * ends[states, None])], [starts, None]], "csr"
-    )
+    return sparse.bmat([[moves, ends[states, None]], [_start_law(mdp)[None, states], None]], "csr")
 
 
 def _require_communicating(mdp: MDP, states: _Array) -> None:
@@ -7617,7 +7527,7 @@ def _require_communicating(mdp: MDP, states: _Array) -> None:
 # ======================================================================================
 
 
-def _outside_paper(settings: Mapping[str, Any], labels: _Labels, available: _Array) -> str:
+def _outside_paper(settings: _Settings, labels: _Labels, available: _Array) -> str:
     """Name a feature of a model's or an agent's `settings` that the paper does not cover."""
     S, A = labels.shape
     features = {
@@ -7625,7 +7535,7 @@ def _outside_paper(settings: Mapping[str, Any], labels: _Labels, available: _Arr
         "a horizon, or gamma = 1": settings["horizon"] or settings["gamma"] == 1,
         "epsilon > 0": settings.get("epsilon"),
         'objective="start"': settings.get("objective") == "start",
-        "states or actions that are not declared": any(x.room == math.inf for x in labels),
+        "states or actions that are not declared": any(names.unlimited for names in labels),
         f"S * A * S = {S * A * S:,}, where their limit is {_MAX_DENSE:,}": S * A * S > _MAX_DENSE,
     }
     if not available.all():
@@ -7783,13 +7693,12 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
         floor = (terms.H.sum() ** 0.5 + terms.H_star**0.5) ** 2
     else:
         exact = _checked_weights(mdp.P, terms)
-        weights = exact.weights
-        floor = exact.floor
+        weights, floor = exact.weights, exact.floor
         if method == "subgradient" and terms.H_star:  # the exact method only supplies the proof
             weights = _subgradient_weights(mdp.P, terms)
     value = _upper_bound(terms, weights)
     gap = max(1 - float(floor) / value, 0.0) if value else 0.0
-    return Allocation(weights=weights, policy=_normalised(weights), value=value, gap=gap)
+    return Allocation(weights, _normalised(weights), value, gap)
 
 
 @dataclass(frozen=True, eq=False)
@@ -7841,13 +7750,13 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     value, weights, found = _characteristic_time(
         unit.P, unit.R, unit.gamma, _hardness_of(unit).policy, rng
     )
-    low, high = mdp.reward_range
-    rewards = (np.clip(low + (high - low) * laws[..., -1], low, high) for laws in found)
-    alternatives = [
-        MDP(laws[..., :-2], R, unit.gamma, reward_range=(low, high))._but(_labels=mdp._labels)
-        for laws, R in zip(found, rewards, strict=True)
-    ]
-    return LowerBound(value=value, weights=weights, alternatives=alternatives)
+    low, high = limits = mdp.reward_range
+
+    def alternative(laws: _Array) -> MDP:
+        R = np.clip(low + (high - low) * laws[..., -1], low, high)
+        return MDP(laws[..., :-2], R, unit.gamma, reward_range=limits)._but(_labels=mdp._labels)
+
+    return LowerBound(value, weights, list(map(alternative, found)))
 
 
 def phi(x: float) -> float:
@@ -7990,8 +7899,8 @@ class _Units:
     def unscaled(self, values: Interval) -> Interval:
         """Put bounds on values in the user's units, rounding outwards."""
         low, high = (end * self.unit for end in values)
-        low = np.where(low != 0, low * (1 - np.sign(low) * _ROUNDING), 0.0)
-        high = np.where(high != 0, high * (1 + np.sign(high) * _ROUNDING), 0.0)
+        low *= 1 - np.sign(low) * _ROUNDING
+        high *= 1 + np.sign(high) * _ROUNDING
         slack = abs(self.value_shift) * _ROUNDING / 16
         return Interval(low + self.value_shift - slack, high + self.value_shift + slack)
 
@@ -8010,11 +7919,8 @@ class _OutcomeCheck(NamedTuple):
             if isinstance(reward, bool | np.bool_):
                 reward = int(reward)
             reward = _real("reward", reward, "a finite number", math.isfinite)
-            if not low <= reward <= high:
-                reward = float(self.rewards("reward", np.array(reward)))
-        if low < reward < high and not self.rule.general:
-            self.rewards("reward", np.array(reward))
-        return reward
+        fits = low <= reward <= high if self.rule.general else reward in self.reward_range
+        return reward if fits else float(self.rewards("reward", np.array(reward)))
 
     def rewards(
         self, argument: str, rewards: _Array, skip: Any = False, place: Any = None
@@ -8098,9 +8004,9 @@ class _Codebook:
     def n_slots(self) -> int:
         """How many slots the learner needs."""
         states = self.labels.states
-        if states.room == len(states):
+        if states.full:
             return len(self.declared)
-        return len(states) + 1 if states.room == math.inf else int(states.room)
+        return len(states) + 1 if states.unlimited else int(states.room)
 
     @cached_property
     def available(self) -> _Array:
@@ -8116,15 +8022,19 @@ class _Codebook:
     def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
         """Turn a table with an axis of slots into one over the named states."""
         slots = np.moveaxis(table, axis, 0)
-        full = np.empty((len(self.labels.states), *slots.shape[1:]), table.dtype)
-        full[:] = fill
+        full = np.full((len(self.labels.states), *slots.shape[1:]), fill, table.dtype)
         full[self.declared] = slots[: len(self.declared)]
         return np.ascontiguousarray(np.moveaxis(full, 0, axis))
 
     @property
     def left_out(self) -> _Array:
         """A mask of the named states that have no slot, since no action is taken in them."""
-        return self.on_states(np.zeros(len(self.declared), bool), True)
+        return ~self.labels.states.mask(self.declared)
+
+    @property
+    def slot_table(self) -> _Array:
+        """The slot of each named state, or -1. A last entry turns the index -1 into -1."""
+        return np.append(self.on_states(np.arange(self.n_slots), -1), -1).astype(np.int32)
 
     def names(self, slots: Any) -> _Array:
         """Name the states of the marked slots."""
@@ -8146,15 +8056,15 @@ class _Codebook:
         if index >= 0 and states.listed[index] in self.slots:
             return self.slots[states.listed[index]]
         advice = "" if isinstance(name, Hashable) else f". {_USE_TUPLES}"
-        if len(states) < states.room and not advice and not _is_missing(name):
+        if not (states.full or advice or _is_missing(name)):
             if not _is_exact(state):
                 raise ValueError(f"{argument} is {_brief(state)}, but {_INEXACT}")
             return -1
         if isinstance(name, float):
             advice = ". If the states are continuous, put them in bins"
-        for near in states if isinstance(name, float) else ():
-            if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
-                advice = f". It differs from the state {near} only by rounding, so round both"
+            for near in states:
+                if isinstance(near, int | float) and math.isclose(near, name, abs_tol=1e-12):
+                    advice = f". It differs from the state {near} only by rounding, so round both"
         raise ValueError(
             f"{argument} must be among the declared states, got {_brief(state)}{advice}"
         )
@@ -8170,10 +8080,10 @@ class _Codebook:
 
     def forget(self, size: int) -> None:
         """Undo `add`, for the states after the first `size`."""
-        for name in self.labels.states.listed[size:]:
-            del self.slots[name]
-        del self.declared[size:], self.allowed[size:]
-        self.labels.states.forget(size)
+        while len(self.declared) > size:
+            self.slots.popitem()
+            del self.declared[-1], self.allowed[-1]
+            self.labels.states.forget()
 
     def column(self, slot: int, action: Any) -> int:
         """Find the index of an action, which must be available in the state of `slot`."""
@@ -8189,7 +8099,7 @@ class _Codebook:
         )
 
 
-def _problem_of(settings: Mapping[str, Any], codebook: _Codebook, units: _Units) -> _Problem:
+def _problem_of(settings: _Settings, codebook: _Codebook, units: _Units) -> _Problem:
     """Put an agent's settings in the learner's terms, and check that they bound the returns."""
     (states, actions), n_slots = codebook.labels, codebook.n_slots
     start, returns = settings["start"], settings["return_range"]
@@ -8208,8 +8118,8 @@ def _problem_of(settings: Mapping[str, Any], codebook: _Codebook, units: _Units)
         start=start,
         generative=settings["navigation"] == "generative",
         exhaustive=False,
-        states_listed=states.room < math.inf,
-        actions_listed=actions.room < math.inf,
+        states_listed=not states.unlimited,
+        actions_listed=not actions.unlimited,
     )
     low, high = _value_range(problem)
     if problem.open_ended and not problem.episodic:
@@ -8280,7 +8190,7 @@ class _Recorder:
         if slot >= 0:
             return slot
         slot, A = codebook.labels.shape
-        if states.room == math.inf and slot + 1 >= len(learner.uniform):
+        if states.unlimited and slot + 1 >= len(learner.uniform):
             size = A * learner.problem.n_steps
             _require_size("S * A, times any horizon,", (slot + 2) * size, _MAX_PAIRS)
             learner.grow(min(2 * slot + 2, _MAX_PAIRS // size))
@@ -8324,26 +8234,19 @@ class _Batch(NamedTuple):
 _Columns = tuple[Sequence[Any], BaseException | None]  # of outcomes, and what ended them early
 
 
-def _put(column: _Array, i: int, value: Any) -> Any:
+@_helper
+def _put(column: _Array, i: int, value: Any) -> bool:
     """Set ``column[i]`` in a kernel, even to a tuple of mixed types. Return whether it fits."""
-
-
-@numba.extending.overload(_put)  # type: ignore[untyped-decorator]
-def _put_by_type(column: Any, i: Any, value: Any) -> Any:
-    def whole(column: Any, i: Any, value: Any) -> Any:
+    if column.ndim == 1:  # Numba compiles only the branch that the type of `column` takes
         column[i] = value
         return True
-
-    def by_parts(column: Any, i: Any, value: Any) -> Any:
-        if len(value) != column.shape[1]:
-            return False
-        j = 0
-        for part in literal_unroll(value):
-            column[i, j] = part
-            j += 1  # noqa: SIM113
-        return True
-
-    return by_parts if column.ndim == 2 else whole
+    if len(value) != column.shape[1]:
+        return False
+    j = 0
+    for part in literal_unroll(value):
+        column[i, j] = part
+        j += 1  # noqa: SIM113
+    return True
 
 
 @numba.njit(nogil=True)  # type: ignore[untyped-decorator]
@@ -8417,7 +8320,7 @@ class _Translator:
 
     def __init__(self, simulate: Any, vectorized: bool, recorder: _Recorder) -> None:
         self.codebook, self.check = recorder.codebook, recorder.check
-        states, self.actions = (names.given() for names in self.codebook.labels)
+        states, self.actions = map(_Names.given, self.codebook.labels)
         self.states = [states[index] for index in self.codebook.declared]
         S, A = len(self.states), len(self.actions)
         self.table_sizes = {1, S, A, S * A}  # a draw of such a size may be shared by the samples
@@ -8540,14 +8443,13 @@ class _Translator:
         self, columns: Sequence[Any], pair: _Array, error: ValueError
     ) -> tuple[int, list[Any], ValueError]:
         """Return how many outcomes come before the first wrong one, those, and what is wrong."""
-        codebook = self.codebook
         with contextlib.suppress(ValueError):  # the columns may be of the wrong shape altogether
             cells = [_cells("outcomes", column, pair.shape) for column in columns]
             for i, (following, reward, *flag) in enumerate(zip(*cells, strict=True)):
                 try:
                     self.check.reward(reward)
                     if not (flag and self.check.flag("terminated", flag[0])):
-                        codebook.admit("next_state", _plain(following))
+                        self.codebook.admit("next_state", _plain(following))
                 except ValueError as wrong:
                     fault = _OutcomeError(f"in {self.show(pair[i])}, {wrong}")
                     return i, [x[:i] for x in cells], fault
@@ -8659,11 +8561,8 @@ class _Caller:
                     outcome = simulate(state, action, rng)
                     if type(outcome) is not tuple or len(outcome) != width:
                         width = max(width, len(names.whole(outcome, pair)))
-                    following, reward, flag = (
-                        outcome[0],
-                        outcome[1],
-                        len(outcome) > 2 and outcome[2],
-                    )
+                    following, reward = outcome[0], outcome[1]
+                    flag = len(outcome) > 2 and outcome[2]
                     flat += (  # copies, since the next call may change an array that it returned
                         following if type(following) in _SCALARS else names.taken(following),
                         reward if type(reward) in _SCALARS else _plain(reward),
@@ -8716,17 +8615,6 @@ class _Caller:
             _make_sendable(error)
         return batch
 
-    def trial(self, pooled: _Array, pair: _Array, seed: int) -> _Batch:
-        """Make one call that can be repeated, even if it draws from a global generator."""
-        numpy_state, python_state = _global_states()
-        np.random.seed(seed % 2**32)  # noqa: NPY002
-        random.seed(seed)
-        try:
-            return self.batch(pooled, pair, np.ones(1, int), seed)
-        finally:
-            np.random.set_state(numpy_state)  # noqa: NPY002
-            random.setstate(python_state)
-
 
 def _global_states() -> Any:
     return np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
@@ -8769,7 +8657,8 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array, watched_in_full: bool) -
     """
     compiled, before = numba.extending.is_jitted(caller.simulate), pickle.dumps(_global_states())
     caller, watched = copy.copy(caller), _Watched(np.random.PCG64(0))
-    caller.simulate = caller.simulate.py_func if compiled else caller.simulate
+    if compiled:
+        caller.simulate = caller.simulate.py_func
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _, error = caller.call(pair, np.zeros(1, int), watched)
@@ -8803,14 +8692,10 @@ def _require_independent(
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
         rewards.append(units.scaled(reward))
         sizes.append(set(watched.sizes.items()))
-    group, target, reward = (
-        np.tile(pair, _N_CALLS),
-        np.concatenate(targets),
-        np.concatenate(rewards),
-    )
-    by_call = np.reshape(rewards, (_N_CALLS, len(pairs), n_copies))
+    group, target, reward = np.tile(pair, _N_CALLS), np.ravel(targets), np.ravel(rewards)
+    by_call = reward.reshape(_N_CALLS, -1, n_copies)
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
-    call = np.arange(len(group)) // len(pair)
+    call = np.repeat(range(_N_CALLS), len(pair))
     # Count the single numbers and tables that every call draws. A loop would draw for each copy.
     always = set.intersection(*sizes)
     unsized = sum(size * times for size, times in always if size in caller.names.table_sizes)
@@ -8904,10 +8789,21 @@ class _SimulatorCheck:
             counts = _shared_out(np.random.default_rng(learner.steps), size, np.ones(len(pairs)))
             _require_seeded(caller, workers, learner.samples.pooled, pairs, counts, learner.steps)
 
+    def seeded(self, caller: _Caller, pair: _Array, seed: int) -> _Batch:
+        """Make one call that can be repeated, even if it draws from a global generator."""
+        numpy_state, python_state = _global_states()
+        np.random.seed(seed % 2**32)  # noqa: NPY002
+        random.seed(seed)
+        try:
+            return caller.batch(self.learner.samples.pooled, pair, np.ones(1, int), seed)
+        finally:
+            np.random.set_state(numpy_state)  # noqa: NPY002
+            random.setstate(python_state)
+
     def trial(self, caller: _Caller, pair: _Array) -> _Batch:
         """Sample one pair. Remember the call, if it is to be repeated."""
         seed = int(self.learner.rng.integers(2**63))
-        batch = caller.trial(self.learner.samples.pooled, pair, seed)
+        batch = self.seeded(caller, pair, seed)
         if self.n_trials:
             self.n_trials -= 1
             self.trials.append((pair, seed, batch))
@@ -8916,7 +8812,7 @@ class _SimulatorCheck:
     def repeat(self, caller: _Caller) -> None:
         """Repeat the last trial that is left, and warn if its outcome differs."""
         pair, seed, first = self.trials.pop()
-        again = caller.trial(self.learner.samples.pooled, pair, seed)
+        again = self.seeded(caller, pair, seed)
         if again.error:
             raise again.error
         if not first.agrees(again):
@@ -8966,12 +8862,9 @@ _MORE_STATE = (
     "If the rows are in order of time, the state leaves out something that matters. Add that "
     "information, or {}, to the state"
 )
-_REMEDIES = {
+_REMEDIES = {  # by context, except for the previous state, action and reward
     "period": "If the system changes over time, use the rows of one period. If the rows are only "
     "sorted by their outcome, you can ignore this warning",
-    "state": _MORE_STATE.format("the previous state"),
-    "action": _MORE_STATE.format("the previous action"),
-    "reward": _MORE_STATE.format("the previous reward"),
     "step": _MORE_STATE.format("the step") + ". If the rows hold several customers or games, pass "
     "episode=. If they hold a vector environment's resets, pass terminated=, truncated= and "
     "autoreset=",
@@ -9023,9 +8916,10 @@ def _sentence(violation: _Violation, rows: _Rows, recorder: _Recorder, myopic: b
     if np.ptp(rows.reward[(rows.pair == pair) & ~np.isnan(rows.reward)]) > 1e-8:
         low, high = (f"{units.reward_of(x):.3g}" for x in (paid.min(), paid.max()))
         effects.append(f"pays about {low}" if low == high else f"pays {low} to {high}")
+    remedy = _REMEDIES.get(context, _MORE_STATE.format(f"the previous {context}"))
     return (
         f"{when}, {codebook.show_pair(pair)} {' and '.join(effects)} {100 * chance:.3g}% of "
-        f"the time, but {100 * otherwise:.3g}% otherwise. {_REMEDIES[context]}"
+        f"the time, but {100 * otherwise:.3g}% otherwise. {remedy}"
     )
 
 
@@ -9045,31 +8939,10 @@ def _never_stops(problem: _Problem) -> str:
     return ""
 
 
-def _untried_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, visits = certificate.problem, certificate.visits
-    seen = certificate.empirical.seen
-    untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
-    if untried.any():
-        advice = '. If they are illegal, pass available=, or available="seen" for a log'
-        yield (
-            f"{_plural(untried.sum(), 'pair')} never tried, such as "
-            f"{codebook.show_pair(untried.argmax())}"
-            f"{'' if problem.exhaustive else advice}"
-        )
-    never = ~seen[: len(codebook.declared)]
-    states = _plural(never.sum(), "state")
-    if never.any() and problem.exhaustive:
-        yield f"{states} not yet reached, such as {codebook.show(never.argmax())}"
-    elif never.any() and problem.states_listed:
-        yield (
-            f"{states} never occurred, such as {codebook.show(never.argmax())}. If "
-            "they cannot occur, or only end an episode, list the others in states=, or in "
-            "declared_states= for a log"
-        )
-
-
-def _terminal_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    moves, visits = certificate.empirical.moves, certificate.visits.sum(1)
+def _ending_obstacles(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    """Find the states that may be terminal, and the questions that no data can settle."""
+    problem, empirical = certificate.problem, certificate.empirical
+    moves, visits = empirical.moves, certificate.visits.sum(1)
     state = moves.pair // certificate.visits.shape[1]
     moved = moves.count * (moves.target != state)
     entries = _sums(moves.target + 1, moved, len(visits) + 1)[1:]
@@ -9080,31 +8953,15 @@ def _terminal_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iter
             f"{codebook.show(final.argmax())} is entered but never left, and may be an undeclared "
             "terminal state. If so, mark the steps into it as terminated"
         )
-
-
-def _undeclared_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem = certificate.problem
-    if not problem.states_listed and np.isneginf(_value_range(problem).low).any():
-        yield f"{_BOTTOMLESS}. Declare the states in which an action is taken, in n_states"
-    if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
-        argument = "n_actions" if problem.available.all() else "n_actions and available"
-        yield (
-            "the possible actions are not listed, so a proof can need a hundred times more rows. "
-            f"If they are known, declare them in {argument}"
-        )
-
-
-def _endless_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, empirical = certificate.problem, certificate.empirical
     if cause := _never_stops(problem):
         yield cause
-    if not problem.open_ended:
-        return
-    if (idle := _idle_pairs(empirical.dynamics) & (empirical.visits >= 10)).any():
-        yield (
-            f"{codebook.show_pair(idle.argmax())} seems to idle forever at no cost. At "
-            f"gamma = 1 no data can bound its value. {_USE_HORIZON}"
-        )
+    if problem.open_ended:
+        idle = _idle_pairs(empirical.dynamics) & (empirical.visits >= 10)
+        if idle.any():
+            yield (
+                f"{codebook.show_pair(idle.argmax())} seems to idle forever at no cost. At "
+                f"gamma = 1 no data can bound its value. {_USE_HORIZON}"
+            )
 
 
 def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
@@ -9129,13 +8986,38 @@ def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[
         )
 
 
-_OBSTACLES = (
-    _terminal_obstacle,
-    _endless_obstacle,
-    _tie_obstacle,
-    _untried_obstacle,
-    _undeclared_obstacle,
-)
+def _coverage_obstacles(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
+    """Find the pairs and the states that have no samples, or that were not declared."""
+    problem, visits = certificate.problem, certificate.visits
+    untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
+    if untried.any():
+        advice = '. If they are illegal, pass available=, or available="seen" for a log'
+        yield (
+            f"{_plural(untried.sum(), 'pair')} never tried, such as "
+            f"{codebook.show_pair(untried.argmax())}"
+            f"{'' if problem.exhaustive else advice}"
+        )
+    never = ~certificate.empirical.seen[: len(codebook.declared)]
+    states = _plural(never.sum(), "state")
+    if never.any() and problem.exhaustive:
+        yield f"{states} not yet reached, such as {codebook.show(never.argmax())}"
+    elif never.any() and problem.states_listed:
+        yield (
+            f"{states} never occurred, such as {codebook.show(never.argmax())}. If "
+            "they cannot occur, or only end an episode, list the others in states=, or in "
+            "declared_states= for a log"
+        )
+    if not problem.states_listed and np.isneginf(_value_range(problem).low).any():
+        yield f"{_BOTTOMLESS}. Declare the states in which an action is taken, in n_states"
+    if not problem.actions_listed and _bernstein_applies(problem._replace(actions_listed=True)):
+        argument = "n_actions" if problem.available.all() else "n_actions and available"
+        yield (
+            "the possible actions are not listed, so a proof can need a hundred times more rows. "
+            f"If they are known, declare them in {argument}"
+        )
+
+
+_OBSTACLES = _ending_obstacles, _tie_obstacle, _coverage_obstacles
 
 
 # ======================================================================================
@@ -9694,34 +9576,41 @@ def _plot(summary: _Summary) -> _Array:
     import matplotlib.pyplot as plt
 
     _, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained")
+    rule, shares, intervals = axes
     evidence = summary.evidence
-    t, statistic, threshold, _ = history = _history(evidence)
-    marker = "o" if len(t) == 1 else ""
-    axes[0].plot(t, np.where(statistic > 0, statistic, np.nan), label="statistic", marker=marker)
-    axes[0].plot(t, threshold, "k--", label="threshold", marker=marker)
-    axes[0].set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
+    t, statistic, threshold, frequencies = _history(evidence)
+
+    def draw(panel: Any, values: _Array, *line: str, **style: Any) -> None:
+        marker = "o" if len(t) == 1 else ""
+        panel.plot(t, np.where(values > 0, values, np.nan), *line, marker=marker, **style)
+
+    draw(rule, statistic, label="statistic")
+    draw(rule, threshold, "k--", label="threshold")
+    rule.set(title="Stopping rule", xlabel="steps", xscale="log", yscale="log")
     losses = f"loss bound {summary.loss(evidence.loss_bound)} (proven)"
     if not evidence.stopped:
         losses += f"\nlikely loss {summary.loss(evidence.likely_loss())} (estimated)"
-    axes[0].legend(title=losses)
-    _plot_shares(evidence, history, axes[1], marker)
-    _plot_intervals(evidence, axes[2])
-    return axes[:2]
+    rule.legend(title=losses)
 
-
-def _plot_shares(evidence: _Evidence, history: History, axes: Any, marker: str) -> None:
-    (t, _, _, frequencies), visits = history, evidence.visits
+    visits = evidence.visits
     order = np.argsort(-visits, None, "stable")[: min(np.count_nonzero(visits), 200)]
     for rank, pair in enumerate(order):
         state, action = np.unravel_index(pair, visits.shape)
         label = _plot_label(f"({evidence.states[state]}, {evidence.actions[action]})")
         style = {"label": label} if rank < 8 else {"color": "0.8", "zorder": 1}
-        shares = frequencies[:, state, action]
-        axes.plot(t, np.where(shares > 0, shares, np.nan), linewidth=1, marker=marker, **style)
-    axes.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
+        draw(shares, frequencies[:, state, action], linewidth=1, **style)
+    shares.set(title="Share of each pair", xlabel="steps", xscale="log", yscale="log")
     if len(order):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        axes.legend(title="(state, action)", fontsize="small", title_fontsize="small", **beside)
+        shares.legend(
+            title="(state, action)",
+            fontsize="small",
+            title_fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+        )
+    _plot_intervals(evidence, intervals)
+    return axes[:2]
 
 
 def _plot_intervals(evidence: _Evidence, axes: Any) -> None:
@@ -9729,9 +9618,9 @@ def _plot_intervals(evidence: _Evidence, axes: Any) -> None:
     if len(checks) < 2:  # there is no course to show, as for a log
         table, shown = evidence.table(), np.sort(evidence.busiest(20))
         labels = [_plot_label(str(state)) for state in evidence.states[shown]]
-        axes.vlines(range(len(shown)), table["low"][shown], table["high"][shown], linewidth=4)
-        for end in "low", "high":  # so that a narrow interval shows
-            axes.plot(table[end][shown], "_", color="C0", markersize=12)
+        ends = table["low"][shown], table["high"][shown]
+        axes.vlines(range(len(shown)), *ends, linewidth=4)
+        axes.plot(np.transpose(ends), "_C0", markersize=12)  # so that a narrow interval shows
         axes.set_xticks(range(len(shown)), labels, rotation=90 * (len("".join(labels)) > 40))
         axes.set(title="Interval on V*", xlabel="state")
         return
@@ -9754,10 +9643,9 @@ _SETTINGS = (
     "gamma delta rule epsilon objective horizon reward_range return_range episodic navigation "
     "exploration update_every"
 ).split()
-_PENDING = "state", "action", "reward", "target", "first"
 
 
-def _packed(settings: dict[str, Any], start: _Array | None, recorder: _Recorder) -> dict[str, Any]:
+def _packed(settings: _Settings, start: _Array | None, recorder: _Recorder) -> dict[str, Any]:
     """List the arrays of a saved agent."""
     learner, codebook = recorder.learner, recorder.codebook
     if callable(settings["navigation"]):  # a function is not data
@@ -9772,29 +9660,26 @@ def _packed(settings: dict[str, Any], start: _Array | None, recorder: _Recorder)
         "exhaustive": learner.problem.exhaustive,
         "generator": json.dumps(learner.rng.bit_generator.state),
         "steps": learner.counted,
-        "pending": np.array(learner.pending, float).reshape(-1, len(_PENDING)),
+        "pending": np.array(learner.pending, float).reshape(-1, 5),  # each a `_Transition`
         "expected": learner.expected,
     }
     optional = {"generative": learner.problem.generative, "asked": codebook.n_asked}
     arrays |= {name: x for name, x in (optional | vars(recorder.origin)).items() if x}
     for name in _Check._fields:
-        arrays[name] = np.array([getattr(check, name) for check in learner.history])
+        arrays[name] = [getattr(check, name) for check in learner.history]
     return arrays | learner.samples._asdict() | learner.schedule._asdict()
 
 
 def _packed_names(names: _Names) -> dict[str, Any]:
     if names.numbered:
         return {"first": names.first, "size": len(names), "room": names.room}
-
-    def storable(name: Any) -> bool:
-        return all(issubclass(kind, tuple | str | int | float) for kind in _types(name))
-
     listed = list(map(_as_text, names.typed))
-    for name in itertools.filterfalse(storable, listed):
-        raise ValueError(
-            f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
-            "tuples of those"
-        )
+    for name in listed:
+        if not all(issubclass(kind, tuple | str | int | float) for kind in _types(name)):
+            raise ValueError(
+                f"the {names.kind} {_brief(name)} cannot be saved: names must be text, numbers, or "
+                "tuples of those"
+            )
     entry = {"listed": listed, "room": names.room}
     if names.typed is not names.listed:  # a simulator takes them
         types = set(_types(tuple(names.typed)))
@@ -9812,7 +9697,7 @@ def _unpacked_names(kind: str, entry: dict[str, Any]) -> _Names:
     return names
 
 
-def _saved_settings(saved: Any) -> dict[str, Any]:
+def _saved_settings(saved: Any) -> _Settings:
     """Read the arguments of a saved agent. Format 1 has them all in one entry."""
     settings = json.loads(str(saved["settings"]))
     if saved["mdpnas_agent"] == 1:
@@ -9822,19 +9707,18 @@ def _saved_settings(saved: Any) -> dict[str, Any]:
     return settings | {
         "n_states": states,
         "n_actions": actions,
-        "states": np.isin(range(len(states)), declared) if len(declared) < len(states) else None,
+        "states": states.mask(declared) if len(declared) < len(states) else None,
         "available": saved["available"] if len(states) else None,
         "start": _start_by_name(start, states) if len(start) else None,
     }
 
 
-def _saved_field(saved: Any, name: str, like: Any, length: int | None = None) -> Any:
-    """Read an array of the type and shape of `like`, or of the given `length`."""
+def _saved_field(saved: Any, name: str, like: Any) -> Any:
+    """Read an array of the type and shape of `like`."""
     like = np.asarray(like)
     value = saved[name].astype(like.dtype, casting="safe")
-    shape = like.shape if length is None else (length,)
-    if value.shape != shape:
-        raise ValueError(f"{name} has the shape {value.shape}, not {shape}")
+    if value.shape != like.shape:
+        raise ValueError(f"{name} has the shape {value.shape}, not {like.shape}")
     _require(name, value, np.isfinite(value), "must be finite")
     return value if value.ndim else value.item()
 
@@ -9844,31 +9728,23 @@ def _restore(
 ) -> None:
     """Set what both formats hold alike, and check that the samples could be a learner's."""
     S, A = learner.uniform.shape
-    generative = bool(saved.get("generative", learner.problem.generative))
-    learner.restate(
-        learner.problem._replace(
-            exhaustive=_saved_field(saved, "exhaustive", False), generative=generative
-        )
-    )
+    problem, read = learner.problem, partial(_saved_field, saved)
+    generative = bool(saved.get("generative", problem.generative))
+    learner.restate(problem._replace(exhaustive=read("exhaustive", False), generative=generative))
     learner.rng.bit_generator.state = json.loads(str(saved["generator"]))
-    blank = learner.schedule._asdict()
-    learner.schedule = _Schedule(**{name: _saved_field(saved, name, blank[name]) for name in blank})
-    learner.samples, learner.counted = samples, _saved_field(saved, "steps", 0)
+    learner.schedule = _Schedule(*map(read, _Schedule._fields, learner.schedule))
+    learner.samples, learner.counted = samples, read("steps", 0)
+    learner.expected = read("expected", 0)
     learner.history = [_Check(int(t), *rest) for t, *rest in zip(*history, strict=True)]
     if samples.count.sum() != learner.counted or (samples.count < 1).any():
         raise ValueError(f"its counts do not add up to its {learner.counted} steps")
     in_order = all(map(np.array_equal, samples, _combined(samples.sorted(), samples.pooled)))
     if not in_order or samples.scatter.min(initial=0) < 0:
         raise ValueError("its samples are out of order, or have a negative variance")
-    _require_transitions(
-        learner, samples.pair // A, samples.pair % A, samples.reward, samples.target
-    )
-    _require(
-        "guess",
-        learner.schedule.guess,
-        np.isin(learner.schedule.guess, range(A)),
-        "must be an action",
-    )
+    state, action = np.divmod(samples.pair, A)
+    _require_transitions(learner, state, action, samples.reward, samples.target)
+    if not np.isin(learner.schedule.guess, range(A)).all():
+        raise ValueError("its guess holds a number that is not an action")
     if any(x.frequencies.shape != (S, A) or x.values.shape != (2, S) for x in learner.history):
         raise ValueError("its history has the wrong shape")
 
@@ -9878,8 +9754,7 @@ def _require_transitions(
 ) -> None:
     problem, (S, A) = learner.problem, learner.uniform.shape
     good = np.isin(state, range(S)) & np.isin(action, range(A))
-    lowest_target = _END if problem.episodic else 0
-    good &= np.isin(target, range(lowest_target, S))
+    good &= np.isin(target, range(_END if problem.episodic else 0, S))
     good &= _in_range(reward, problem.rewards)
     if not good.all() or not problem.available[state.astype(int), action.astype(int)].all():
         raise ValueError("it holds a transition that its settings rule out")
@@ -9889,16 +9764,15 @@ def _read_format_2(recorder: _Recorder, saved: Any) -> None:
     learner = recorder.learner
     if len(saved["starts"]) > len(learner.uniform) and not learner.problem.states_listed:
         learner.grow(len(saved["starts"]))
-    blank, length = learner.samples._asdict(), len(saved["pair"])
-    lengths = dict.fromkeys(blank, length) | {"pooled": None, "starts": None}
-    samples = _Samples(*(_saved_field(saved, name, blank[name], lengths[name]) for name in blank))
+    # All but the last two fields have an entry for each outcome.
+    *columns, pooled, starts = learner.samples
+    like = *(np.resize(x, len(saved["pair"])) for x in columns), pooled, starts
+    samples = _Samples(*map(partial(_saved_field, saved), _Samples._fields, like))
     _restore(learner, saved, samples, [saved[name] for name in _Check._fields])
-    state, action, reward, target, _ = saved["pending"].T
-    _require_transitions(learner, state, action, reward, target)
+    _require_transitions(learner, *saved["pending"].T[:4])
     learner.pending = [
         (int(s), int(a), r, int(x), bool(first)) for s, a, r, x, first in saved["pending"].tolist()
     ]
-    learner.expected = _saved_field(saved, "expected", 0)
     recorder.codebook.n_asked = int(saved.get("asked", 0))
     recorder.origin = _Origin(**{x: saved[x].tolist() for x in vars(recorder.origin) if x in saved})
 
@@ -9920,14 +9794,11 @@ def _read_format_1(recorder: _Recorder, saved: Any) -> None:
         pooled=counts.any(1),  # the single rewards were not kept
         starts=_saved_field(saved, "starts", np.zeros(S)),
     )
-    t, statistic, threshold, frequencies = (saved[name] for name in History._fields)
-    frequencies, values = (
-        frequencies[:, recorder.codebook.declared],
-        np.full((len(t), 2, S), np.nan),
-    )
-    _restore(learner, saved, samples, (t, statistic, threshold, frequencies, values))
-    expected = _saved_field(saved, "expected", 0)
-    learner.expected = expected if 0 <= expected < S else _RESET
+    *checks, frequencies = (saved[name] for name in History._fields)
+    values = np.full((len(frequencies), 2, S), np.nan)
+    _restore(learner, saved, samples, (*checks, frequencies[:, recorder.codebook.declared], values))
+    if not 0 <= learner.expected < S:
+        learner.expected = _RESET
     state, action, reward, target, cut = saved["pending"].T
     reward, target = units.scaled(reward), np.where(target == S, _END, target)
     _require_transitions(learner, state, action, reward, target)
@@ -9946,7 +9817,7 @@ def _archive(path: str | os.PathLike[str], what: str, limit: int = 2**32) -> Ite
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-                archive = cast(zipfile.ZipFile, arrays.zip)
+                archive: Any = arrays.zip
                 size = sum(entry.file_size for entry in archive.infolist())
                 _require_size("its unpacked size, in bytes,", size, limit)
                 # NumPy reads only as much as a member's head says, and may not reach its checksum.
@@ -10082,9 +9953,9 @@ class Review:
                 f"{summary.loss(self.likely_loss)}, against the judged actions (estimated)",
             ),
             ("loss bound", f"{summary.loss(self.loss_bound)}, against all actions (proven)"),
-            ("change to", _listing(_plain(changes), 4)),
+            ("change to", _listing(_plain(changes))),
             ("gain", changes and f"{_shown(*self.gain)} {self._where} (estimated)"),
-            ("unjudged", _listing(_plain(self.unjudged), 4)),
+            ("unjudged", _listing(_plain(self.unjudged))),
             *summary.assumptions(),
         ]
         headline = (
@@ -10569,8 +10440,8 @@ class Agent(_Guarded):
         if start is not None and not state_names:
             state_names = _Names("state", _first_states(start), math.inf)
         labels = _Labels(state_names, action_names)
-        found = state_names.room == math.inf
-        S, A = _sizes(max(len(state_names), 1) if found else state_names.room, len(action_names))
+        S = (len(state_names) or 1) if state_names.unlimited else state_names.room
+        S, A = _sizes(S, len(action_names))
         self.gamma, self.delta, self.epsilon = _discount(gamma), delta, epsilon
         self.objective = _option("objective", objective, "all", "start")
         self.start = None if start is None else _frozen(_read_objective_start(start, state_names))
@@ -10594,7 +10465,7 @@ class Agent(_Guarded):
         self._acted: tuple[Any, int] = None, 0  # the last state passed to `act`, and its slot
         self._built = True
 
-    def _translated(self, settings: Mapping[str, Any]) -> tuple[_Units, _OutcomeCheck, _Problem]:
+    def _translated(self, settings: _Settings) -> tuple[_Units, _OutcomeCheck, _Problem]:
         """Put some settings in the learner's terms, and check that its rule covers them."""
         codebook, rule = self._codebook, _RULES[self.rule]
         if not rule.general:
@@ -10606,7 +10477,7 @@ class Agent(_Guarded):
     def _adjust(self, name: str, value: Any) -> None:
         learner, recorder = self._learner, self._recorder
         recorder.units, recorder.check, new = self._translated(vars(self) | {name: value})
-        changed = ["delta", "epsilon", "returns", "episodic", "rewards"]
+        changed = "delta epsilon returns episodic rewards".split()
         if name == "navigation":
             changed.append("generative")
             learner.navigation, learner.own_block = value, -1
@@ -10629,12 +10500,8 @@ class Agent(_Guarded):
         allowed = codebook.available | codebook.left_out[:, None]
         _require(name, table, (table == 0) | allowed, "that action is unavailable")
         if at_will := learner.problem.generative:
-            _require(
-                f"the sum of {name}",
-                table.sum(),
-                _sum_to_one(table.sum()),
-                "must be 1 over all pairs",
-            )
+            total = table.sum()
+            _require(f"the sum of {name}", total, _sum_to_one(total), "must be 1 over all pairs")
         else:
             table = _distributions(name, table, codebook.left_out)
         return learner.as_policy(codebook.on_slots(table, len(learner.uniform), not at_will))
@@ -10732,8 +10599,7 @@ class Agent(_Guarded):
                 slot = self._recorder.slot("state", state)
             self._recorder.record(slot, action, reward, next_state, terminated, truncated)
         except Exception:
-            if len(codebook.declared) > n_known:
-                codebook.forget(n_known)
+            codebook.forget(n_known)
             raise
         vars(self)["_acted"] = None, 0
         if learner.steps >= learner.schedule.due:
@@ -11169,24 +11035,21 @@ def certify(
     return result
 
 
-def _agent_for(log: _Log, settings: dict[str, Any]) -> Agent:
+def _agent_for(log: _Log, settings: _Settings) -> Agent:
     """Make the agent for a log, and take from it the states and actions that were not declared."""
-    names = []
     for kind, seen in zip(("state", "action"), log.values_seen(), strict=True):
         size, listed, first = (settings[x] for x in (f"n_{kind}s", f"{kind}s", f"first_{kind}"))
         if listed is None:
             size = _found_names(kind, seen, size, first)
-        found, settings[f"{kind}s"] = _read_names(kind, size, listed, first)
-        names.append(found)
-    states, actions = names
+        settings[f"n_{kind}s"], settings[f"{kind}s"] = _read_names(kind, size, listed, first)
+    states, actions = settings["n_states"], settings["n_actions"]
     if not actions:
         raise ValueError("the log is empty: it has no row with an action")
     if isinstance(settings["available"], str):
         _option("available", settings["available"], "seen")
-        actions, settings["actions"] = _Names("action", actions.listed, math.inf), None
-        _sizes(max(len(states), 1), max(len(actions), 1))
+        _sizes(len(states) or 1, len(actions))
+        settings.update(n_actions=_Names("action", actions.listed, math.inf), actions=None)
         settings["available"] = _actions_taken(log, _Labels(states, actions))
-    settings.update(n_states=states, n_actions=actions)
     return Agent(**settings)
 
 
@@ -11248,17 +11111,17 @@ def _reset_evidence(log: _Log, after: _Array) -> int:
     known = log.following is not None or np.roll(log.joined, -1)
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
     (rows,) = np.nonzero((~log.truncated & (known | log.terminated))[:200_000])
-    following = np.roll(log.states.codes, -1) if log.following is None else log.following
-    pair = _joint_codes(log.states.codes[rows], log.actions.codes[rows])
-    after = after[rows]
+    state, reward, after = log.states.codes, log.rewards[rows], after[rows]
+    following = np.roll(state, -1) if log.following is None else log.following
+    pair = _joint_codes(state[rows], log.actions.codes[rows])
     if not after.any():
         return 0
-    usual = log.rewards[rows] == np.median(log.rewards[rows][after])
+    usual = reward == np.median(reward[after])
     if usual[after].mean() <= 0.5:  # resets all pay alike
         return -1
     ended = log.done[rows]
     outcome = _joint_codes(following[rows] * ~ended, 2 * ended + usual)
-    one_start = (log.states.codes[rows][after] == log.states.codes[0]).all()
+    one_start = (state[rows][after] == state[0]).all()
     return _are_resets(pair, outcome, after) or -int(one_start)
 
 
@@ -11325,7 +11188,7 @@ def _actions_taken(log: _Log, labels: _Labels) -> _Array:
 def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
     """Check a log's rows as `_Recorder.record` checks one, and put them in the learner's terms."""
     codebook, check, place = recorder.codebook, recorder.check, log.states.place
-    labels, skip, first = codebook.labels, ~log.kept, log.first
+    (states, actions), skip, first = codebook.labels, ~log.kept, log.first
     if not check.episodic:
         _require("terminated", log.terminated, ~log.terminated, check.why_endless(), place)
 
@@ -11334,19 +11197,15 @@ def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
         if not (good := unused | (found >= 0)).all():
             advice = _numbering_advice(names, column.among(~good), f"declared_{names.kind}s")
             column.require(good, f"must be {names.description()}{advice}")
-        return found
-
-    def slots_of(column: _Coded, unused: _Array) -> _Array:
-        found = indices(column, labels.states, unused)
-        if len(codebook.declared) < len(labels.states):
-            found = np.append(codebook.on_states(np.arange(codebook.n_slots), -1), -1)[found]
+        if names is states and len(codebook.declared) < len(states):
+            found = codebook.slot_table[found]
             column.require(unused | (found >= 0), "must be among the declared states")
         return found
 
-    state = slots_of(log.states, skip & ~first)
-    target = slots_of(log.next_states, skip | log.terminated)
-    action = indices(log.actions, labels.actions, skip)
-    pair = state * len(labels.actions)
+    state = indices(log.states, states, skip & ~first)
+    target = indices(log.next_states, states, skip | log.terminated)
+    action = indices(log.actions, actions, skip)
+    pair = state * len(actions)
     pair += action
     if not codebook.available.all():
         allowed = codebook.available[codebook.declared].take(pair, mode="clip")
@@ -11354,18 +11213,14 @@ def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
     reward = recorder.units.scaled(check.rewards("rewards", log.rewards, skip, place))
     if skip.any():  # a replay uses what these rows do hold
         step = log.steps[skip] & (state[skip] >= 0) & (action[skip] >= 0)
-        pair[skip] = np.where(
-            step, pair[skip], np.where(first[skip], state[skip] * len(labels.actions), -1)
-        )
+        pair[skip] = np.select([step, first[skip]], [pair[skip], state[skip] * len(actions)], -1)
         reward[skip] = np.where(
             step & _in_range(log.rewards[skip], check.reward_range), reward[skip], np.nan
         )
         target = np.where(log.known & (target >= 0), target, _UNKNOWN)
     if log.terminated.any():
         target = np.where(log.terminated, _END, target)
-    return _Rows(
-        np.asarray(pair, np.int32), np.asarray(target, np.int32), reward, first, log.follows
-    )
+    return _Rows(pair, target, reward, first, log.follows)
 
 
 def _take_log(recorder: _Recorder, log: _Log, check: bool) -> None:
@@ -11425,19 +11280,22 @@ class _Source:
     outside_paper = ""  # a feature of it that the paper does not cover
     draw: Callable[[int], None]  # gives the learner at most that many samples
 
-    def new_agent(self, arguments: Mapping[str, Any]) -> Agent:
+    def new_agent(self, arguments: _Settings) -> Agent:
         """Make the agent for the `arguments` of a run. None is a setting that was left out."""
         required = "delta", "rule", "epsilon", "objective", "navigation"
         settings = _picked_for(Agent, arguments).items()
         given = self.settings(
             {name: x for name, x in settings if x is not None or name in required}
         )
-        fits = (self.shows_setting or _asks_for_the_paper(given)) and not self.outside_paper
+        # These settings have a meaning only in the paper's analysis.
+        by_m = "m" in given or given.get("exploration") in ("communicating", "theorem")
+        asked = by_m or given["navigation"] == "C"
+        fits = (self.shows_setting or asked) and not self.outside_paper
         if isinstance(given["rule"], _Default) and not fits:
             given["rule"] = "bernstein"
         return Agent(**given)
 
-    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+    def settings(self, given: _Settings) -> _Settings:
         """Add what the source itself says to the `given` arguments of `Agent`."""
         raise NotImplementedError
 
@@ -11453,18 +11311,13 @@ class _Source:
         self.agent, self.recorder, self.learner = agent, agent._recorder, agent._learner
 
 
-def _asks_for_the_paper(given: Mapping[str, Any]) -> bool:
-    """Say whether a call gives a setting that has a meaning only in the paper's analysis."""
-    by_m = "m" in given or given.get("exploration") in ("communicating", "theorem")
-    return by_m or given["navigation"] == "C"
-
-
 def _require_given(what: str, given: Collection[str], needs: set[str], advice: str = "") -> None:
     if missing := sorted(needs.difference(given)):
         raise ValueError(f"{what} needs {' and '.join(f'{x}=' for x in missing)}{advice}")
 
 
 def _require_equal(name: str, own: Any, its: Any) -> None:
+    own, its = _as_text(_plain([own, its]))
     if own != its:
         raise ValueError(f"the agent's {name} is {_brief(own)}, but the problem's is {_brief(its)}")
 
@@ -11487,7 +11340,7 @@ class _ModelSource(_Source):
     def __init__(self, mdp: MDP) -> None:
         self.mdp, self.outside_paper = mdp, _model_outside_paper(mdp)
 
-    def pose(self, horizon: Any, start: Any) -> dict[str, Any]:
+    def pose(self, horizon: Any, start: Any) -> _Settings:
         """Take a run's horizon and start, if the model has none. Return what a learner is told."""
         mdp = self.mdp
         if horizon is not None and horizon != mdp.horizon:
@@ -11502,11 +11355,11 @@ class _ModelSource(_Source):
         self.mdp, told = mdp, "gamma reward_range available episodic horizon".split()
         return {name: getattr(mdp, name) for name in told}
 
-    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+    def settings(self, given: _Settings) -> _Settings:
         """Add what a learner may know of the model."""
         known = self.pose(given.pop("horizon", None), given.get("start"))
         mdp, (states, actions) = self.mdp, self.mdp._labels
-        known |= {"states": np.isin(range(len(states)), _reachable(mdp)), "actions": None}
+        known |= {"states": states.mask(_reachable(mdp)), "actions": None}
         for name in sorted(known.keys() & given.keys()):
             raise ValueError(
                 f"{name} is taken from the problem. Remove {name}={_brief(given[name])}"
@@ -11523,16 +11376,16 @@ class _ModelSource(_Source):
         """Compare the names, and all else that the agent was told."""
         labels = agent._codebook.labels
         known = self.pose(agent.horizon, _start_by_name(agent.start, labels.states))
-        if any(names.room == math.inf for names in labels):
+        if any(names.unlimited for names in labels):
             raise ValueError(
                 "the agent's states or actions were taken from its data, so it cannot continue "
                 "on a model. Declare them when you make the agent"
             )
         for own, its in zip(labels, self.mdp._labels, strict=True):
-            _require_equal(f"list of {own.kind}s", _as_text([*own]), _as_text([*its]))
+            _require_equal(f"list of {own.kind}s", [*own], [*its])
         known["states"] = self.mdp.states[_reachable(self.mdp)]
         for name, its in known.items():
-            _require_equal(name, _as_text(_plain(getattr(agent, name))), _as_text(_plain(its)))
+            _require_equal(name, getattr(agent, name), its)
 
     def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
         """Check that the rule can stop, and choose the engine."""
@@ -11550,10 +11403,8 @@ class _ModelSource(_Source):
 def _model_sampler(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSampler:
     """Put a model's outcomes in the learner's terms."""
     codebook, learner = recorder.codebook, recorder.learner
-    A, n_slots = mdp.n_actions, len(codebook.declared)
-    slot = np.append(codebook.on_states(np.arange(n_slots), -1), _END).astype(np.int32)
-    outcomes = mdp._outcomes
-    law = _no_samples(n_slots, A)._replace(
+    A, slot, outcomes = mdp.n_actions, codebook.slot_table, mdp._outcomes
+    law = _no_samples(len(codebook.declared), A)._replace(
         pair=(slot[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
         target=slot[outcomes.target],
         reward=recorder.units.scaled(outcomes.reward),
@@ -11575,46 +11426,41 @@ def _model_sampler(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSampler:
 
 def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSampler) -> None:
     """Refuse a model on which the rule could never stop, or would rest on something false."""
-    states, show = np.array(agent._codebook.declared), mdp._labels.states.show
+    states = np.array(agent._codebook.declared)
     if agent.navigation != "generative":
         _require_communicating(mdp, states)
         if mdp.horizon and agent.objective == "all":
             far = _moves_from(_adjacency(mdp), _start_law(mdp) > 0)[states] >= mdp.horizon
             if far.any():
                 raise ValueError(
-                    f"no episode can act in {show(states[far.argmax()])} within the horizon. Use "
-                    'objective="start", or navigation="generative"'
+                    f"no episode can act in {agent._codebook.show(far.argmax())} within the "
+                    'horizon. Use objective="start", or navigation="generative"'
                 )
+    idle = np.flatnonzero(mdp._open_ended and _idle_pairs(mdp._dynamics)[states].any(1))
     if agent.return_range is not None:
-        _require_return_range(mdp, agent, source.possible())
-    if mdp._open_ended:
-        _require_no_idling(mdp, agent, states)
+        _require_return_range(agent, source.possible(), idle)
+    if len(idle):
+        _require_no_idling(mdp, agent, idle[0])
     if not agent.epsilon:
         _require_unique(mdp, states)
 
 
-def _require_return_range(mdp: MDP, agent: Agent, outcomes: _Samples) -> None:
-    """Refuse a range of returns that the model's `outcomes` can leave."""
+def _require_return_range(agent: Agent, outcomes: _Samples, idle: _Array) -> None:
+    """Refuse a range of returns that a model's `outcomes`, or staying in an `idle` slot, leave."""
     problem = agent._learner.problem
-    row, advice = _return_outside(problem, outcomes), ""
-    if mdp._open_ended:
-        advice = ". If costs can add up without limit, use -inf as its low end"
-        idle = _idle_pairs(mdp._dynamics)[agent._codebook.declared].any(1)
-        low, high = cast(Interval, problem.returns)
-        if idle.any() and not low <= 0 <= high:
-            row, advice = int(idle.argmax()), ". Staying there forever is free, and returns 0"
-    if row is not None:
+    slot, (low, high) = _return_outside(problem, outcomes), cast(Interval, problem.returns)
+    advice = ". If costs can add up without limit, use -inf as its low end" * problem.open_ended
+    if len(idle) and not low <= 0 <= high:
+        slot, advice = idle[0], ". Staying there forever is free, and returns 0"
+    if slot is not None:
         raise ValueError(
             f"the model contradicts return_range={agent.return_range}: some actions and outcomes "
-            f"from {agent._codebook.show(row)} have a return outside it{advice}"
+            f"from {agent._codebook.show(slot)} have a return outside it{advice}"
         )
 
 
-def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
+def _require_no_idling(mdp: MDP, agent: Agent, slot: int) -> None:
     """At gamma = 1, no data can rule out that idling forever leaks to either end of the range."""
-    idle = _idle_pairs(mdp._dynamics)[states].any(1)
-    if not idle.any():
-        return
     lowest, highest = cast(_Range, agent.return_range)
     lowest = max(lowest, -1e9 * (agent._recorder.units.unit + agent.epsilon))
     low, high = (_solve_undiscounted(mdp._dynamics, end).values for end in (lowest, highest))
@@ -11623,10 +11469,10 @@ def _require_no_idling(mdp: MDP, agent: Agent, states: _Array) -> None:
         start = cast(_Array, agent.start)
         excess = excess[start] if start.dtype == bool else excess @ start
     else:
-        excess = excess[states]
+        excess = excess[agent._codebook.declared]
     if excess.max() >= agent.epsilon:
         raise ValueError(
-            f"a policy can stay forever at no cost in {mdp._labels.states.show(states[idle][0])}, "
+            f"a policy can stay forever at no cost in {agent._codebook.show(slot)}, "
             f"so at gamma = 1 the loss bound cannot fall below {excess.max():.3g}, and the run "
             f"would never stop. {_USE_HORIZON}"
         )
@@ -11650,19 +11496,19 @@ class _EnvironmentSource(_Source):
             )
         self.env, self.space = env, getattr(env, "action_space", None)
         self.names: dict[str, _Names] = {}  # of the spaces that can be listed
-        self.unlisted = ""  # why another cannot
+        self.unlisted: dict[str, str] = {}  # why the others cannot
         for kind in "state", "action":
             try:
                 self.names[kind] = _space_names(env, kind)
             except ValueError as error:
-                self.unlisted = self.unlisted or str(error)
+                self.unlisted[kind] = f"{error}. "
 
-    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+    def settings(self, given: _Settings) -> _Settings:
         """Take the names from the spaces, or else from the call."""
-        unnamed = [kind for kind in ("state", "action") if kind not in self.names]
-        _require_given(f"{self.unlisted}. So this env", given, {f"{x}s" for x in unnamed})
+        causes = "".join(self.unlisted.values())
+        _require_given(f"{causes}So this env", given, {f"{kind}s" for kind in self.unlisted})
         _require_given("a live environment", given, {"gamma", "reward_range"})
-        for kind in unnamed:
+        for kind in self.unlisted:
             given[f"n_{kind}s"] = _typed_names(kind, given.pop(f"{kind}s"))
         if "actions" in given and {*_Names("action", given.pop("actions"))} != {
             *self.names["action"]
@@ -11674,7 +11520,7 @@ class _EnvironmentSource(_Source):
         """Compare the names, which are looked up in any order."""
         for names in agent._codebook.labels:
             own, its = _as_text([*names]), _as_text([*self.names.get(names.kind, names)])
-            if names.room == len(names) and set(own) != set(its):
+            if names.full and set(own) != set(its):
                 _require_equal(f"list of {names.kind}s", own, its)
 
     def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
@@ -11757,12 +11603,13 @@ class _SimulatorSource(_Source):
         self.workers = None if isinstance(executor, ThreadPoolExecutor) else executor
         self.available = available if callable(available) else None
 
-    def settings(self, given: dict[str, Any]) -> dict[str, Any]:
+    def settings(self, given: _Settings) -> _Settings:
         """Read the names. With no list of states, they are found from the start."""
         finds_states = "start" in given and (self.available or "available" not in given)
         advice = ". To find the states, give start=, and give any available= as a function"
         _require_given("a simulator", given, {"actions", "gamma", "reward_range"})
-        _require_given("a simulator", given, {"start" if finds_states else "states"}, advice)
+        if not finds_states:
+            _require_given("a simulator", given, {"states"}, advice)
         if given["objective"] == "start":
             _require_given("a simulator", given, {"start"})
         if "states" in given:
@@ -11779,7 +11626,7 @@ class _SimulatorSource(_Source):
         """Prepare the calls and their checks."""
         super().start(agent, engine, budget)
         codebook, problem = agent._codebook, self.learner.problem
-        listed = codebook.labels.states.room == len(codebook.labels.states)
+        listed = codebook.labels.states.full
         if codebook.n_asked and not listed and not self.available:
             raise ValueError(
                 "the agent's legal actions came from a function, which an agent does not keep. "
@@ -11853,11 +11700,9 @@ class _SimulatorSource(_Source):
         tasks = list(_tasks(counts, caller.vectorized or caller.names.compiles, learner.rng))
         work = caller.batch_in_worker if self.workers else caller.batch
         work = partial(work, learner.samples.pooled)
-        return (
-            _finished(self.executor, work, tasks)
-            if self.executor
-            else itertools.starmap(work, tasks)
-        )
+        if self.executor:
+            return _finished(self.executor, work, tasks)
+        return itertools.starmap(work, tasks)
 
     def translated(self, batch: _Batch) -> _Samples:
         """Put a batch in the learner's terms."""
@@ -12260,8 +12105,8 @@ def run_many(
     settings = _picked_for(run, {**locals(), "seed": None, "progress": False, "executor": None})
     seeds = _generator(seed).integers(2**63, size=_whole("n_runs", n_runs, 0, 10**7)).tolist()
     executor = _read_executor(executor)
-    replicate = partial(run, _require_mdp(mdp), **settings)
-    line, finished = _Progress(progress), dict[int, Result]()
+    replicate = partial(_replicate, _require_mdp(mdp), settings)
+    line, finished = _Progress(progress), dict[int, Result]()  # by seed
     try:
         source = _ModelSource(mdp)  # bad input should fail here, and not in the workers
         _Run(source.new_agent(settings), source, **_picked_for(_Run, settings)).start()
@@ -12269,52 +12114,56 @@ def run_many(
             _in_parallel(replicate, seeds) if executor is None else _on(executor, replicate, seeds)
         )
         with contextlib.closing(runs):
-            for index, result in runs:
-                finished[index] = result
+            for own_seed, result in runs:
+                finished[own_seed] = result
                 line.show(lambda: f"{len(finished)} of {len(seeds)} runs")
     except BaseException as error:
         note = f"The {len(finished)} finished runs are in this exception's `results`."
-        results = [finished[index] for index in sorted(finished)]
+        results = [finished[x] for x in seeds if x in finished]
         _attach(error, note if results else "", results=results)
         raise
     finally:
         line.close()
-    return [finished[index] for index in range(len(seeds))]
+    return [finished[x] for x in seeds]
 
 
 _Runs = Generator[tuple[int, Result], None, None]
 
 
-def _on(executor: Executor, replicate: Callable[..., Result], seeds: list[int]) -> _Runs:
-    """Yield each run's place and result, from the user's executor."""
-    futures = {executor.submit(replicate, seed=seed): index for index, seed in enumerate(seeds)}
+def _replicate(mdp: MDP, settings: _Settings, seed: int) -> tuple[int, Result]:
+    """Return a run with its seed, since runs finish in any order."""
+    seeded: _Settings = settings | {"seed": seed}
+    return seed, run(mdp, **seeded)
+
+
+def _on(executor: Executor, replicate: Callable[..., Any], seeds: list[int]) -> _Runs:
+    """Yield each run's seed and result, from the user's executor."""
+    futures = [executor.submit(replicate, seed=seed) for seed in seeds]
     try:
         for future in as_completed(futures):
-            yield futures[future], future.result()
+            yield future.result()
     finally:
         for future in futures:
             future.cancel()
 
 
-def _in_parallel(replicate: Callable[..., Result], seeds: list[int]) -> _Runs:
-    """Yield each run's place and result, from joblib's workers if there can be any."""
+def _in_parallel(replicate: Callable[..., Any], seeds: list[int]) -> _Runs:
+    """Yield each run's seed and result, from joblib's workers if there can be any."""
     if len(seeds) < 2 or not _importable() or not importlib.util.find_spec("joblib"):
-        yield from ((index, replicate(seed=seed)) for index, seed in enumerate(seeds))
+        yield from map(replicate, seeds)
         return
     import joblib
 
-    n_jobs = min(joblib.cpu_count(), len(seeds))
-    options: dict[str, Any] = {"return_as": "generator_unordered", "max_nbytes": None}
-    if "backend_kwargs" in joblib.Parallel.__init__.__code__.co_varnames:  # from joblib 1.5
-        options |= {"initializer": _end_with_parent, "initargs": (os.getpid(),)}
+    pool = partial(joblib.Parallel, min(joblib.cpu_count(), len(seeds)), max_nbytes=None)
+    if "backend_kwargs" in inspect.signature(pool).parameters:  # from joblib 1.5
+        pool = partial(pool, initializer=_end_with_parent, initargs=(os.getpid(),))
     try:
-        parallel = joblib.Parallel(n_jobs, **options)
+        parallel = pool(return_as="generator_unordered")
     except ValueError:  # the backend in force returns all results at once
-        parallel = joblib.Parallel(n_jobs, **options | {"return_as": "list"})
-    task = joblib.delayed(partial(_replicate, replicate))
+        parallel = pool()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ tasks ")  # that an interruption cancelled some
-        yield from parallel(task(index, seed) for index, seed in enumerate(seeds))
+        yield from parallel(map(joblib.delayed(replicate), seeds))
 
 
 def _importable() -> bool:
@@ -12325,10 +12174,6 @@ def _importable() -> bool:
     return any(
         getattr(finder, "find_spec", lambda *_: None)(package, None) for finder in sys.meta_path
     )
-
-
-def _replicate(replicate: Callable[..., Result], index: int, seed: int) -> tuple[int, Result]:
-    return index, replicate(seed=seed)
 
 
 def _end_with_parent(parent: int) -> None:
@@ -12360,8 +12205,8 @@ _FILE_OPTIONS = (
 def _instance(name: str) -> MDP:
     if name in ("river_swim", "river_swim_stochastic"):
         return river_swim(stochastic=name != "river_swim")
-    if name.startswith("random_") and name[7:].isdecimal():
-        return random_mdp(seed=int(name[7:]))
+    if match := re.fullmatch(r"random_(\d+)", name):
+        return random_mdp(seed=int(match[1]))
     if not os.path.exists(name):
         raise ValueError(f"{name} is not a file, nor river_swim, river_swim_stochastic or random_N")
     with open(name, "rb") as file:
@@ -12371,8 +12216,9 @@ def _instance(name: str) -> MDP:
     with _archive(name, "an .npz of plain arrays", 32 * _MAX_TABLE) as arrays:
         keys = list(arrays)
         given = {key: arrays[key] for key in keys if key in known}
-    if missing := [key for key in _FILE_ARRAYS if key not in given]:
-        raise ValueError(f"{name} has no array {missing[0]}; it has {_listing(keys)}")
+    for key in _FILE_ARRAYS:
+        if key not in given:
+            raise ValueError(f"{name} has no array {key}; it has {_listing(keys)}")
     for key in keys:
         if key not in known or (key in ("states", "actions") and not given[key].ndim):  # a count
             _warn(f"the array {key} in {name} is not read. Known arrays: {', '.join(known)}")
@@ -12397,6 +12243,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog='Messages name options as Python does: rule="bernstein" is --rule bernstein, and '
         "the arguments of MDP are arrays in the file. "
         "Exit status: 0 if the rule stopped, 1 if the steps ran out, 2 for bad input.",
+        argument_default=argparse.SUPPRESS,  # so that the defaults are those of `run`
     )
     add = parser.add_argument
     add(
@@ -12406,19 +12253,18 @@ def _parser() -> argparse.ArgumentParser:
         help="river_swim (the default), river_swim_stochastic, random_N for a seed N, or an .npz "
         f"file holding P[s, a, next], R[s, a] and gamma, and perhaps {', '.join(_FILE_OPTIONS)}",
     )
-    add("--delta", type=float, default=0.1, help="the error probability (default: 0.1)")
+    add("--delta", type=float, help="the error probability (default: 0.1)")
     add(
         "--rule",
         choices=_RULES,
-        default=_PAPER_IF_COVERED,
         help="default: paper, or bernstein for a problem that the paper's rule does not cover",
     )
-    add("--epsilon", type=float, default=0.0, help="the loss that you accept")
-    add("--objective", choices=("all", "start"), default="all", help="where that loss counts")
+    add("--epsilon", type=float, help="the loss that you accept")
+    add("--objective", choices=("all", "start"), help="where that loss counts")
     add("--horizon", type=int, help="the largest number of steps in an episode")
     add("--return-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="bounds on returns")
-    add("--navigation", choices=_NAVIGATIONS, default="D", help="default: D")
-    add("--engine", choices=_ENGINES, default="auto", help="default: auto")
+    add("--navigation", choices=_NAVIGATIONS, help="default: D")
+    add("--engine", choices=_ENGINES, help="default: auto")
     add("--seed", type=int, help="the same seed gives the same result")
     add("--max-steps", type=float, help="when to give up (default: 1e15)")
     add("--json", action="store_true", help="print the result as one JSON object")
@@ -12435,7 +12281,7 @@ def _main() -> int:
     # A leading space makes argparse read -inf and -1e3 as numbers, and not as flags.
     arguments = [re.sub(r"^(?=-(inf|\.?\d))", " ", argument) for argument in sys.argv[1:]]
     options = vars(_parser().parse_args(arguments))
-    name, as_json = options.pop("mdp"), options.pop("json")
+    name, as_json = options.pop("mdp"), options.pop("json", False)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda text, *_: _say(f"warning: {text}\n")
