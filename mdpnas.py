@@ -90,6 +90,7 @@ from collections.abc import (
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
+from math import inf
 from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numba
@@ -135,7 +136,10 @@ __all__ = [
 __version__ = "0.5.0"
 _Array = NDArray[Any]
 _Matrix = Any  # a two-dimensional array, dense or sparse
-_Callable = TypeVar("_Callable", bound=Callable[..., Any])
+_Arrays = tuple[_Array, ...]
+_Random = np.random.Generator
+_Function = Callable[..., Any]
+_Callable = TypeVar("_Callable", bound=_Function)
 _MAX_TABLE = 5 * 10**7  # of the entries of a dense table, and the outcomes of a model
 _MAX_DENSE = 10**7  # of S * A * S, where a rule or a bound needs dense matrices
 _MAX_STEPS = 10**15  # counts stay exact as floats
@@ -230,9 +234,19 @@ def _normalised(weights: _Array) -> _Array:
     return _ratio(weights, weights.sum(-1, keepdims=True))
 
 
-def _sums(groups: _Array, weights: _Array | None, size: int) -> _Array:
-    """Add up `weights` by group, as floats even if there are none."""
-    return np.bincount(groups, weights, size).astype(float, copy=False)
+def _sums(groups: _Array, weights: _Array | None, *shape: int) -> _Array:
+    """Add up `weights` by their flat index in a table, as floats even if there are none."""
+    return np.bincount(groups, weights, math.prod(shape)).astype(float, copy=False).reshape(shape)
+
+
+def _only(allowed: _Array, values: Any) -> _Array:
+    """Keep the `allowed` values, and put -inf for the others."""
+    return np.where(allowed, values, -inf)
+
+
+def _descending(scores: _Array) -> _Array:
+    """List the flat indices of some scores, the largest first. Ties keep their order."""
+    return np.argsort(-scores, None, "stable")
 
 
 def _run_starts(keys: _Array) -> _Array:
@@ -246,7 +260,7 @@ def _matrix(rows: _Array, columns: _Array, entries: _Array, shape: tuple[int, in
     """Add entries into a matrix, which is dense if it is small or nearly full."""
     size = shape[0] * shape[1]
     if size <= 20_000 or size <= min(5 * len(entries), _MAX_TABLE):
-        return _sums(rows.astype(np.int64) * shape[1] + columns, entries, size).reshape(shape)
+        return _sums(rows.astype(np.int64) * shape[1] + columns, entries, *shape)
     return sparse.csr_array((entries, (rows, columns)), shape)
 
 
@@ -276,12 +290,12 @@ def _policy_iteration(
     P: _Matrix, R: _Array, gamma: float, policy: _Array | None = None, rough: bool = False
 ) -> _Solution:
     """Run policy iteration at gamma < 1, from `policy` if given. If `rough`, improve it once."""
-    dense = isinstance(P, np.ndarray)
     firsts = np.arange(0, R.size, R.shape[1])
-    q, best = R, np.array(-np.inf)
+    q = R
+    best = np.array(-inf)
     for attempt in itertools.count():
         # Backups cost far less than a linear solve, and save several. A long chain needs many.
-        if policy is None and dense:
+        if policy is None and isinstance(P, np.ndarray):
             for _ in range(min(2 << max(attempt - 2, 0), 256)):  # 2, 2, 2, 4, 8, ..., 256
                 q = R + _expect(P, gamma * q.max(1))
             policy = q.argmax(1)
@@ -298,7 +312,8 @@ def _policy_iteration(
         settled = (q.max(1) - q.take(pairs) <= _ROUNDING / 16 * abs(values)).all()
         if settled or not (values - _ROUNDING * abs(values) > best).any():
             break
-        policy, best = None, np.maximum(best, values)
+        policy = None
+        best = np.maximum(best, values)
     return _Solution(cast(_Array, policy), values, q)
 
 
@@ -317,7 +332,7 @@ def _gauss_seidel(
     S, A = R.shape
     for sweep in range(n_sweeps):
         for s in range(S - 1, -1, -1) if sweep % 2 else range(S):
-            best = -math.inf
+            best = -inf
             for a in range(A):
                 q = R[s, a]
                 for i in range(first[s * A + a], first[s * A + a + 1]):
@@ -330,12 +345,13 @@ def _gauss_seidel(
 class _Resolvent:
     """The inverse of I - gamma * chain, ready to apply. A dense `chain` is overwritten."""
 
+    factors: Any = None
+    rough_factors: Any = None
+    system: Any = None  # if it is sparse
+    order: Any = slice(None)  # of the states, in the sparse factors
+
     def __init__(self, chain: _Matrix, gamma: float) -> None:
         size = chain.shape[0]
-        self.factors: Any = None
-        self.rough_factors: Any = None
-        self.system: Any = None
-        self.order: Any = slice(None)  # of the states, in the sparse factors
         if size <= 150 or not sparse.issparse(chain) or chain.nnz >= 0.02 * size**2:
             system = _dense(chain)
             system *= -gamma
@@ -343,7 +359,8 @@ class _Resolvent:
             # The transpose is in LAPACK's memory order, which saves a third of the time.
             self.factors, self.pivots, _ = lapack.dgetrf(system.T, overwrite_a=True)
             return
-        self.chain, self.gamma = chain.tocsr(), gamma
+        self.chain = chain.tocsr()
+        self.gamma = gamma
         self.system = _identity_minus(self.chain, gamma)
         # Factors fill in where a chain mixes quickly, which is where iterating is quick.
         self.iterates = size > (600 if chain.nnz > 3 * size else 2000)
@@ -360,8 +377,12 @@ class _Resolvent:
 
     @cached_property
     def likely(self) -> _Matrix:
-        """The chain's likelier moves, which only the iterative solver needs."""
-        return _likely_moves(self.chain)
+        """The moves that are at least a quarter as likely as their state's likeliest."""
+        likely = self.chain.copy()
+        likeliest = np.repeat(likely.max(1).toarray().ravel(), np.diff(likely.indptr))
+        likely.data[likely.data < likeliest / 4] = 0
+        likely.eliminate_zeros()
+        return likely
 
     def solve(self, vector: _Array, transposed: bool = False) -> _Array:
         """Return the values of some rewards or, if `transposed`, the visits from some starts."""
@@ -398,15 +419,6 @@ def _identity_minus(chain: _Matrix, gamma: float) -> _Matrix:
     return sparse.csr_array((entries, columns, nodes + chain.indptr.astype(np.int32)), chain.shape)
 
 
-def _likely_moves(chain: _Matrix) -> _Matrix:
-    """Keep the moves that are at least a quarter as likely as their state's likeliest."""
-    likeliest = np.repeat(chain.max(1).toarray().ravel(), np.diff(chain.indptr))
-    likely = chain.copy()
-    likely.data[chain.data < likeliest / 4] = 0
-    likely.eliminate_zeros()
-    return likely
-
-
 def _iterate(system: _Matrix, vector: _Array, precondition: Any = None) -> _Array | None:
     """Solve by BiCGSTAB, down to rounding. Return None if that would take long."""
     scale = abs(vector).max()
@@ -414,7 +426,8 @@ def _iterate(system: _Matrix, vector: _Array, precondition: Any = None) -> _Arra
         return np.zeros(len(vector))
     solution = scale * np.cos(np.arange(len(vector)))  # from 0, a sparse vector breaks the method
     inverse = precondition and sparse_linalg.LinearOperator(system.shape, precondition)
-    most, status = min(len(vector) // 10, 300), 0
+    most = min(len(vector) // 10, 300)
+    status = 0
     for _ in range(6):  # each pass solves for the error that the last one left
         residual = vector - system @ solution
         size = abs(residual).max()
@@ -492,6 +505,11 @@ class _Problem(NamedTuple):
     exhaustive: bool  # whether every state is known to occur, and so is claimed even if unseen
     states_listed: bool  # if not, the unseen states stand for any number of others
     actions_listed: bool  # if not, they were taken from the data
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions, available or not."""
+        return self.available.shape[1]
 
     @property
     def no_choice(self) -> bool:
@@ -577,7 +595,8 @@ def _combined(old: _Samples, pooled: _Array, new: _Samples | None = None) -> _Sa
     new = new or _no_samples(0, 0)
     room, size = 0, max(len(old.pair), len(new.pair), 1)  # which is usually enough
     while size > room:
-        room, both = size, tuple(np.empty(size, column.dtype) for column in old[:5])
+        room = size
+        both = tuple(np.empty(size, column.dtype) for column in old[:5])
         size = _merge(old[:5], new[:5], pooled, both)
     return _Samples._make([*(column[:size] for column in both), pooled, old.starts])
 
@@ -589,9 +608,7 @@ def _entry(columns: Any, i: int) -> Any:
 
 
 @_kernel
-def _merge(
-    old: tuple[_Array, ...], new: tuple[_Array, ...], pooled: _Array, both: tuple[_Array, ...]
-) -> int:
+def _merge(old: _Arrays, new: _Arrays, pooled: _Array, both: _Arrays) -> int:
     """Merge two sorted lists of entries into `both`. Return the size, even if they do not fit.
 
     Sorting them together in NumPy would take ten times as long, and twice the memory.
@@ -643,10 +660,10 @@ def _hardness(P: _Array, solution: _Solution, gamma: float) -> _Hardness:
     span = values.max() - values.min()
     variances = np.einsum("sax,sax->sa", P, (values - P.dot(values)[..., None]) ** 2)
     gaps = q[optimal][:, None] - q
-    gaps[optimal] = math.inf
+    gaps[optimal] = inf
     least_gap = gaps.min()
     if least_gap <= _TIE * span + _ROUNDING * values.max() + 1e-140:  # so that 1 / d^2 is finite
-        return _Hardness(0 * q, math.inf, policy)
+        return _Hardness(0 * q, inf, policy)
     H = 2 / gaps**2 + np.maximum(16 * variances / gaps**2, 6 * (span / gaps) ** (4 / 3))
     d = least_gap * (1 - gamma)
     by_variance = max(16 * variances[optimal].max() / d**2, 6 * (span / d) ** (4 / 3))
@@ -657,7 +674,7 @@ def _hardness(P: _Array, solution: _Solution, gamma: float) -> _Hardness:
 def _upper_bound(terms: _Hardness, weights: _Array) -> float:
     """Return U at some shares, or at visits, which gives U(visits / t) / t."""
     if not weights.all():
-        return math.inf if terms.H_star else 0.0
+        return inf if terms.H_star else 0.0
     S = len(weights)
     least_on_policy = weights[np.arange(S), terms.policy].min()
     return float((terms.H / weights).max() + terms.H_star / (S * least_on_policy))
@@ -729,7 +746,7 @@ def _exact_weights(P: _Array, terms: _Hardness, *, careful: bool = False) -> _Or
         floor = max(floor, (math.sqrt(a) + math.sqrt(b)) ** 2)
         if value <= floor * (1 + 1e-10) or not terms.H_star:
             break
-        best_ratio = math.sqrt(b / a) if a else math.inf
+        best_ratio = math.sqrt(b / a) if a else inf
         ratio = min(max(best_ratio, ratio / 100), ratio * 100)
     visits = program.visits().reshape(terms.H.shape)
     return _OracleWeights(visits / visits.sum(), floor)
@@ -823,7 +840,7 @@ def _pivot(
             return True
 
         # Its row of the tableau, and the longest step that leaves no cost clearly negative.
-        limit = math.inf
+        limit = inf
         for z in range(n_pairs):
             slope = 0.0
             for j in range(n):
@@ -884,8 +901,9 @@ def _phi(x: float) -> float:
     """Return the deviation that one pair's rewards are allowed at the level x. About x."""
     y = (_h_inverse(1 + x) + math.log(math.pi**2 / 3)) / 2
     # The two branches meet at h(1 / log 1.5), which the paper misprints as its inverse.
-    if y < 1 / math.log(1.5) + math.log(math.log(1.5)):
-        return 3 * (y - math.log(math.log(1.5)))
+    c = math.log(1.5)
+    if y < 1 / c + math.log(c):
+        return 3 * (y - math.log(c))
     return 2 * _h_inverse(y) * math.exp(1 / _h_inverse(y))
 
 
@@ -933,22 +951,25 @@ class _PaperTest(_Certificate):
     """Applies the paper's rule. `guess` is a policy for policy iteration to start from."""
 
     def __init__(self, problem: _Problem, samples: _Samples, guess: _Array | None = None) -> None:
-        self.problem, self.samples, self.visits = problem, samples, samples.visits()
-        visits, (S, A) = self.visits, problem.available.shape
+        self.problem = problem
+        self.samples = samples
+        self.visits = samples.visits()
+        visits = self.visits
+        S, A = problem.available.shape
 
         # The empirical MDP, in which an untried pair leads anywhere and pays nothing.
         frequencies = samples.count / visits.take(samples.pair)
-        R = _sums(samples.pair, frequencies * samples.reward, S * A).reshape(S, A)
-        P = _sums(samples.pair * S + samples.target, frequencies, S * A * S).reshape(S, A, S)
+        R = _sums(samples.pair, frequencies * samples.reward, S, A)
+        P = _sums(samples.pair * S + samples.target, frequencies, S, A, S)
         P[visits == 0] = 1 / S
         solution = _policy_iteration(P.reshape(-1, S), R, problem.gamma, guess)
-        terms = _hardness(P, solution, problem.gamma)
-        self.P, self.terms, self.policy = P, terms, solution.policy
+        self.terms = terms = _hardness(P, solution, problem.gamma)
+        self.P, self.policy = P, solution.policy
 
         # The paper assumes neither a tie nor a disconnected model. Never stop on one, but explore.
         needs_paths = A > 1 and not problem.generative
-        self.usable = terms.H_star < math.inf and not (needs_paths and _cut_off(P.sum(1), S))
-        U = _upper_bound(terms, visits) if self.usable else math.inf
+        self.usable = terms.H_star < inf and not (needs_paths and _cut_off(P.sum(1), S))
+        U = _upper_bound(terms, visits) if self.usable else inf
         level = math.log(2) - math.log(problem.delta)  # each threshold gets half of delta
         self.statistic = 1 / (U or sys.float_info.min)  # U is 0 if there is one action
         self.threshold = _reward_threshold(visits, level) + _transition_threshold(visits, level)
@@ -1039,38 +1060,34 @@ def _with_check(history: list[_Check], t: int, certificate: _Certificate) -> lis
     ]
 
 
+@dataclass
 class _Learner:
     """MDP-NaS. Each record is replaced in one step, so that Ctrl-C cannot split a change."""
 
-    def __init__(
-        self,
-        problem: _Problem,
-        rule: _Rule,
-        navigation: Any,
-        exploration: float,
-        update_every: int | None,
-        rng: np.random.Generator,
-    ) -> None:
-        self.problem, self.rule, self.rng = problem, rule, rng
-        # "D" (direct, the default) plays the latest oracle policy, and "C" (Cesaro) its mean over
-        # time. "generative" is D where any pair can be sampled directly.
-        self.navigation = navigation
-        # The chance of a random action is t^-exploration. If any state can be reached in m moves,
-        # an exponent of 1 / (m + 1) makes sure that every pair is visited forever.
-        self.exploration = exploration
-        self.update_every = update_every
-        S, A = problem.available.shape
+    problem: _Problem
+    rule: _Rule
+    # "D" (direct, the default) plays the latest oracle policy, and "C" (Cesaro) its mean over
+    # time. "generative" is D where any pair can be sampled directly.
+    navigation: Any
+    # The chance of a random action is t^-exploration. If any state can be reached in m moves,
+    # an exponent of 1 / (m + 1) makes sure that every pair is visited forever.
+    exploration: float
+    update_every: int | None
+    rng: _Random
+
+    def __post_init__(self) -> None:
+        S, A = self.problem.available.shape
         self.samples = _no_samples(S, A)
         self.counted = 0  # the steps in `samples`
         self.history: list[_Check] = []
-        self.uniform = self.as_policy(1.0 * problem.available)
+        self.uniform = self.as_policy(self.problem.available)
         self.schedule = _Schedule(
             guess=np.zeros(S, np.int64),
             oracle=self.uniform,
             oracle_sum=np.zeros((S, A)),
             behaviour=self.uniform,
-            due=update_every or S * A,
-            done=problem.no_choice,
+            due=self.update_every or S * A,
+            done=self.problem.no_choice,
         )
 
     def explore(self, draw: Callable[[int], None], steps_left: Callable[[], int]) -> None:
@@ -1215,7 +1232,7 @@ class _Dynamics(NamedTuple):
 
     P: _Matrix  # (S * A, S), without the moves that end an episode
     R: _Array  # (S, A), and -inf where an action is unavailable
-    ending: _Array  # (S * A,), the probability of those moves
+    ending: _Array  # (S, A), the probability of those moves
 
 
 class _StateError(ValueError):
@@ -1228,9 +1245,10 @@ _USE_HORIZON = "Give a horizon, or a gamma below 1"
 def _variances(dynamics: _Dynamics, values: _Array) -> _Array:
     """Return the variance of the next value. It is centred first, so nothing cancels."""
     P, R, ending = dynamics
-    means, moves = P @ values, sparse.coo_array(P)
-    squares = _sums(moves.row, moves.data * (values[moves.col] - means[moves.row]) ** 2, R.size)
-    return (squares + ending * means**2).reshape(R.shape)
+    means = P @ values
+    moves = sparse.coo_array(P)
+    squares = moves.data * (values[moves.col] - means[moves.row]) ** 2
+    return _sums(moves.row, squares, *R.shape) + ending * means.reshape(R.shape) ** 2
 
 
 def _chain(P: _Matrix, policy: _Array) -> _Matrix:
@@ -1280,19 +1298,18 @@ def _end_components(P: _Matrix, allowed: _Array) -> _Array:
 def _idle_pairs(dynamics: _Dynamics) -> _Array:
     """Find the pairs by which a policy can go on forever at no cost."""
     P, R, ending = dynamics
-    return _end_components(P, (R == 0) & (ending.reshape(R.shape) == 0))
+    return _end_components(P, (R == 0) & (ending == 0))
 
 
-def _ending_policy(dynamics: _Dynamics, allowed: _Array, exits: _Array) -> _Array:
+def _ending_policy(dynamics: _Dynamics, allowed: _Array, exits: Any = False) -> _Array:
     """Choose `allowed` actions that near an end or one of the `exits`; -1 where none does."""
     P, R, ending = dynamics
-    ends = allowed & (ending.reshape(R.shape) > 0)
+    ends = allowed & (ending > 0)
     distances = _moves_from(_chain(P, 1.0 * allowed).T, ends.any(1) | exits)
     pair, target = P.nonzero()
     nearer = distances[target] < distances[pair // R.shape[1]]
     # The likeliest way nearer keeps the episodes short, and so the linear systems well posed.
-    chances = ending + _sums(pair[nearer], P[pair, target][nearer], R.size)
-    chances = chances.reshape(R.shape) * allowed
+    chances = allowed * (ending + _sums(pair[nearer], P[pair, target][nearer], *R.shape))
     return np.where(chances.any(1), chances.argmax(1), -1)
 
 
@@ -1320,10 +1337,10 @@ def _solve_undiscounted(
     cycle gains on average.
     """
     P, R, ending = dynamics
-    states = np.arange(len(R))
+    firsts = np.arange(0, R.size, R.shape[1])
     idle = _idle_pairs(dynamics)
     can_rest = (idle.sum(1) > 0) | quits
-    policy = np.where(can_rest, -1, _ending_policy(dynamics, R > -np.inf, can_rest))
+    policy = np.where(can_rest, -1, _ending_policy(dynamics, R > -inf, can_rest))
     if (trapped := (policy < 0) & ~can_rest).any():
         raise _StateError(
             "no policy ends an episode from {}, so at gamma = 1 its value is not finite. If it is "
@@ -1331,9 +1348,10 @@ def _solve_undiscounted(
             trapped.argmax(),
         )
     while True:
-        rests, pairs = policy < 0, states * R.shape[1] + np.maximum(policy, 0)
+        rests = policy < 0
+        pairs = firsts + np.maximum(policy, 0)
         chain = _chain(P[pairs], 1.0 * ~rests[:, None])
-        if np.isinf(distances := _moves_from(chain.T, rests | (ending[pairs] > 0))).any():
+        if np.isinf(distances := _moves_from(chain.T, rests | (ending.take(pairs) > 0))).any():
             raise _StateError(
                 f"a policy can gain forever from {{}}, so at gamma = 1 its "
                 f"value is infinite. {_USE_HORIZON}",
@@ -1348,7 +1366,7 @@ def _solve_undiscounted(
             break
         policy = np.where(better, q.argmax(1), policy)
     best = q >= values[:, None] - noise
-    cycling = _end_components(P, best & (ending.reshape(R.shape) == 0)) & (abs(R) > noise)
+    cycling = _end_components(P, best & (ending == 0)) & (abs(R) > noise)
     if cycling.any():
         raise _StateError(
             f"a policy can cycle forever through {{}} on rewards that "
@@ -1356,7 +1374,7 @@ def _solve_undiscounted(
             cycling.any(1).argmax(),
         )
     if rests.any():  # end instead, where that is as good
-        ended = _ending_policy(dynamics, best, np.zeros(len(states), bool))
+        ended = _ending_policy(dynamics, best)
         policy = np.where(ended >= 0, ended, np.where(rests, idle.argmax(1), policy))
     return _Solution(policy, values, q)
 
@@ -1367,15 +1385,15 @@ def _safe_pairs(dynamics: _Dynamics, open_ended: bool) -> _Array:
     That is a state with no action or, if returns are `open_ended`, one that costs for ever.
     """
     P, R, _ = dynamics
-    safe = R > -np.inf
+    safe = R > -inf
     while True:
         unsafe = safe & (_expect(P, 1.0 * (safe.sum(1) == 0)) > 0)
         if open_ended and not unsafe.any():
-            left = dynamics._replace(R=np.where(safe, R, -np.inf))
+            left = dynamics._replace(R=_only(safe, R))
             idle = _idle_pairs(left).sum(1) > 0
             unsafe = safe & ((_ending_policy(left, safe, idle) < 0) & ~idle)[:, None]
             # This refuses a cycle that gains, since that is no trap.
-            _solve_undiscounted(dynamics._replace(R=np.where(unsafe, R, -np.inf)), quits=True)
+            _solve_undiscounted(dynamics._replace(R=_only(unsafe, R)), quits=True)
         if not unsafe.any():
             return safe
         safe &= ~unsafe
@@ -1443,18 +1461,15 @@ def _checked_weights(P: _Array, terms: _Hardness) -> _OracleWeights:
     candidates = []
     floor = 0.0
     for careful in (False, True):
-        optimum = _exact_weights(P, terms, careful=careful)
-        floor = max(floor, optimum.floor)
-        weights = optimum.weights
+        weights, proven = _exact_weights(P, terms, careful=careful)
+        floor = max(floor, proven)
         inflow = np.einsum("sa,sax->x", weights, P)
         if (abs(inflow / weights.sum(1) - 1) > 1e-9).any():
             weights = _occupancy(P, _normalised(weights))  # what their policy really visits
         candidates.append(weights)
         if _upper_bound(terms, weights) <= floor * (1 + 1e-7):
             break
-    if len(candidates) > 1:
-        weights = min(candidates, key=partial(_upper_bound, terms))
-    return _OracleWeights(weights, floor)
+    return _OracleWeights(min(candidates, key=partial(_upper_bound, terms)), floor)
 
 
 def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
@@ -1464,19 +1479,20 @@ def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
     shape = terms.H.shape
     H = terms.H.ravel()
     G = _policy_demand(terms).ravel()
+    n_pairs = len(H)
     program = _FlowProgram(P)
-    program.route(np.ones(H.size))
+    program.route(np.ones(n_pairs))
     best = weights = _normalised(program.visits())
     least = _upper_bound(terms, best.reshape(shape))
     floor = (H + G) / least  # no better point has a weight below this, and U is finite above it
 
     # `along` projects onto the moves that keep the weights navigable and their sum 1.
-    normals, _ = np.linalg.qr(np.c_[program.flow, np.ones(H.size)])
-    along = np.eye(H.size) - normals @ normals.T
-    target = np.append(np.zeros(H.size), 1.0)
+    normals, _ = np.linalg.qr(np.c_[program.flow, np.ones(n_pairs)])
+    along = np.eye(n_pairs) - normals @ normals.T
+    target = np.append(np.zeros(n_pairs), 1.0)
 
     for step in np.geomspace(0.1, 1e-7, 30_000):
-        slope = np.zeros(H.size)
+        slope = np.zeros(n_pairs)
         for term in (H, G):
             z = (term / weights).argmax()
             slope[z] = -term[z] / weights[z] ** 2
@@ -1485,7 +1501,7 @@ def _subgradient_weights(P: _Array, terms: _Hardness) -> _Array:
         if (weights < floor).any():
             # The nearest point above the floor, by Lawson and Hanson's least-distance method.
             system = np.vstack([along, floor - weights])
-            multipliers, _ = nnls(system, target, maxiter=100 * H.size)
+            multipliers, _ = nnls(system, target, maxiter=100 * n_pairs)
             residual = system @ multipliers - target
             room = -residual[-1]  # 0 if there is no such point
             weights = weights + residual[:-1] / room if room > 1e-9 else best
@@ -1560,16 +1576,16 @@ class _LowerBoundProgram:
 
     def __init__(self, P: _Array) -> None:
         flow = _flow(_decimals(P))
-        self.n_pairs = len(flow)
+        self.n_pairs = n_pairs = len(flow)
         # For each variable, the load that one unit of it puts on each pair.
-        self.columns = [*np.eye(self.n_pairs), *flow.T]
+        self.columns = [*np.eye(n_pairs), *flow.T]
         self.first_price = len(self.columns)
-        self.basis = np.arange(self.n_pairs)
-        self.signed = np.ones(self.n_pairs, bool)  # in the basis, all but the potentials
-        self.inverse = _decimals(np.eye(self.n_pairs))
+        self.basis = np.arange(n_pairs)
+        self.signed = np.ones(n_pairs, bool)  # in the basis, all but the potentials
+        self.inverse = _decimals(np.eye(n_pairs))
         # Limits that differ slightly leave no ties, so the pivots need no tolerance.
-        self.solution = _decimals(1 - 1e-9 * np.random.default_rng(0).random(self.n_pairs))
-        for potential in range(self.n_pairs, self.first_price):
+        self.solution = _decimals(1 - 1e-9 * np.random.default_rng(0).random(n_pairs))
+        for potential in range(n_pairs, self.first_price):
             self.signed[self.enter(potential)] = False
 
     def enter(self, variable: Any) -> Any:
@@ -1710,7 +1726,7 @@ class _AlternativeSearch:
         """Return the weighted KL divergence from the truth."""
         return float(weights @ _divergence(self.truth, laws))
 
-    def descend(self, weights: _Array, rng: np.random.Generator | None) -> _Array:
+    def descend(self, weights: _Array, rng: _Random | None) -> _Array:
         """Return the laws at a local minimum of `cost`, from the last ones or from random ones."""
         from scipy.optimize import minimize
 
@@ -1756,10 +1772,10 @@ class _AlternativeSearch:
         )
         return self.squared(roots_at(fit.x))
 
-    def nearest(self, weights: _Array, rng: np.random.Generator | None) -> Iterator[_Array]:
+    def nearest(self, weights: _Array, rng: _Random | None) -> Iterator[_Array]:
         """Yield verified alternatives, found from the last one and, given `rng`, at random."""
         weights = weights[self.states, self.actions]
-        least = math.inf
+        least = inf
         for source in [None, rng] if rng else [None]:
             laws = self.descend(weights, source)
             # A far cheaper point shows that the units were too coarse, so measure again from it.
@@ -1773,7 +1789,7 @@ class _AlternativeSearch:
                 least = cost
                 self.last = laws
                 yield other
-        if least == math.inf:  # the optimiser failed, so offer what is known
+        if least == inf:  # the optimiser failed, so offer what is known
             other = self.verified(self.last)
             if other is None:
                 raise self.unresolved()
@@ -1790,7 +1806,7 @@ class _AlternativeSearch:
 
 
 def _characteristic_time(
-    P: _Array, R: _Array, gamma: float, policy: _Array, rng: np.random.Generator
+    P: _Array, R: _Array, gamma: float, policy: _Array, rng: _Random
 ) -> tuple[float, _Array, list[_Array]]:
     """Bound T_o from below, by a linear program and a search for alternatives in turns."""
     laws = _laws(P, R)
@@ -1813,9 +1829,10 @@ def _characteristic_time(
         )
     decades = math.ceil(-math.log10(rarity) - 2 * math.log10(min(narrowest, 1)))
     with decimal.localcontext(decimal.Context(prec=60 + 2 * decades)):
-        program, found = _LowerBoundProgram(P), []
+        program = _LowerBoundProgram(P)
+        found = []
         for turn in range(60):
-            least = math.inf
+            least = inf
             for search in searches:
                 for other in search.nearest(weights, rng if turn % 3 == 0 else None):
                     divergence = _divergence(laws, other)
@@ -1917,7 +1934,10 @@ def _counted(samples: _Samples, pair: _Array, target: _Array, reward: _Array) ->
             [*columns[:2].astype(np.int32), *columns[2:], samples.pooled, 0 * samples.starts]
         )
         samples = _merged(samples, new.sorted())
-        pair, target, reward, room = pair[n_read:], target[n_read:], reward[n_read:], 8 * room
+        pair = pair[n_read:]
+        target = target[n_read:]
+        reward = reward[n_read:]
+        room = 8 * room
     return samples
 
 
@@ -1928,6 +1948,7 @@ class _EmpiricalModel:
         # The `moves` have one entry for each pair and target, or else for each outcome.
         self.moves = moves = _combined(samples, samples.pooled | by_target)
         self.visits, self.seen = moves.visits(), moves.seen()
+        self.untried = problem.available & (self.visits == 0)
         self.frequencies = moves.count / self.visits.take(moves.pair)  # within each pair
         lowest = problem.rewards.low  # which is what an untried pair pays
         self.rewards = lowest + self.mean(moves.reward - lowest).reshape(self.visits.shape)
@@ -1939,10 +1960,11 @@ class _EmpiricalModel:
     @cached_property
     def dynamics(self) -> _Dynamics:
         """The empirical MDP on all states, in which an untried pair ends the episode."""
-        moves, (S, A) = self.moves, self.visits.shape
+        moves = self.moves
+        S, A = self.visits.shape
         onward = moves.target != _END
         P = _matrix(moves.pair[onward], moves.target[onward], self.frequencies[onward], (S * A, S))
-        return _Dynamics(P, self.rewards, self.mean(~onward) + (self.visits.ravel() == 0))
+        return _Dynamics(P, self.rewards, self.mean(~onward).reshape(S, A) + (self.visits == 0))
 
     def worth(self, problem: _Problem, values: _Array) -> _Array:
         """Return the reward plus the discounted next value of each of the `moves`, at each step."""
@@ -1966,7 +1988,7 @@ class _EmpiricalModel:
 
 def _one_hot(policy: _Array, problem: _Problem) -> _Array:
     """Turn the indices of actions into a mask, with one more axis."""
-    return policy[..., None] == np.arange(problem.available.shape[1])
+    return policy[..., None] == np.arange(problem.n_actions)
 
 
 def _betting_unit(problem: _Problem) -> float:
@@ -1980,7 +2002,7 @@ def _default_range(problem: _Problem) -> Interval:
     if problem.horizon:
         length = np.cumsum(problem.gamma ** np.arange(problem.horizon))[::-1]
     else:
-        length = np.array([1 / (1 - problem.gamma) if problem.gamma < 1 else math.inf])
+        length = np.array([1 / (1 - problem.gamma) if problem.gamma < 1 else inf])
     low, high = (end * length if end else np.zeros(len(length)) for end in problem.rewards)
     if problem.episodic:
         return Interval(
@@ -2005,16 +2027,19 @@ def _return_outside(problem: "_Problem", moves: "_Samples") -> int | None:
     """
     if problem.returns is None or not len(moves.pair):
         return None
-    gamma, horizon, (S, A) = problem.gamma, problem.horizon, problem.available.shape
+    gamma = problem.gamma
+    horizon = problem.horizon
+    S, A = problem.available.shape
     state = moves.pair // A
     firsts = np.flatnonzero(_run_starts(state))
     states = state[firsts]
-    slack = 1e-6 * max(abs(x) for x in (*problem.returns, *problem.rewards) if abs(x) < np.inf)
+    slack = 1e-6 * max(abs(x) for x in (*problem.returns, *problem.rewards) if abs(x) < inf)
     for sign in 1, -1:
         low, high = sorted(sign * end for end in problem.returns)
-        low, reward = max(low, -1e200), sign * moves.reward
+        low = max(low, -1e200)
+        reward = sign * moves.reward
         best = np.append(np.full(S, 0.0 if horizon else low), 0)
-        for sweep in range(0 if high == np.inf else horizon or 2000 + S):
+        for sweep in range(0 if high == inf else horizon or 2000 + S):
             gains = reward + gamma * best[moves.target]
             paths = np.maximum.reduceat(gains, firsts)
             if (paths > high + slack).any():
@@ -2035,11 +2060,14 @@ def _followed(
 ) -> _Array:
     """Raise `values` to what 2^30 of the given moves return, by doubling. Other states stay put."""
     size = len(values)
-    following, gain, discount = np.arange(size), np.zeros(size), np.ones(size)
+    following = np.arange(size)
+    gain = np.zeros(size)
+    discount = np.ones(size)
     following[state], gain[state], discount[state] = target, reward, gamma
     for _ in range(30):
         gain = gain + discount * gain[following]
-        discount, following = discount * discount[following], following[following]
+        discount = discount * discount[following]
+        following = following[following]
     return np.maximum(values, gain + discount * values[following])
 
 
@@ -2089,7 +2117,10 @@ def _levels(problem: _Problem, visits: _Array) -> _Levels:
     if problem.learns_start and not (problem.states_listed and problem.actions_listed):
         n_laws = 2 * max(n_pairs, 1)  # the start takes half, as the others' shares are not equal
     one_state = len(visits) == 1 and problem.states_listed and not problem.episodic
-    sets, up, down, duel = 0.2, 0.1, 0.25, 0.45
+    sets = 0.2
+    up = 0.1
+    down = 0.25
+    duel = 0.45
     if not _bernstein_applies(problem):
         sets = 1.0
     elif problem.gamma == 0 or one_state:
@@ -2124,7 +2155,7 @@ def _chords(n: float, sigma: float, reach: float, cap: float, level: float, line
     near = sigma**2 / reach
     fraction = 0.5 ** (first / 2)
     for k in range(_N_FRACTIONS):
-        lines[0, k], lines[1, k] = -math.inf, 0.0
+        lines[0, k], lines[1, k] = -inf, 0.0
         if fraction * reach < 1:
             lines[0, k] = n * (
                 p * math.log1p(-fraction * reach) + (1 - p) * math.log1p(fraction * near)
@@ -2138,7 +2169,7 @@ def _chords(n: float, sigma: float, reach: float, cap: float, level: float, line
 @_helper
 def _wealth(lines: _Array, error: float, wealth: _Array) -> float:
     """Fill in each fraction's wealth at an error, divided by the largest. Return its log."""
-    largest = -math.inf
+    largest = -inf
     for k in range(_N_FRACTIONS):
         wealth[k] = lines[0, k] + lines[1, k] * error
         largest = max(largest, wealth[k])
@@ -2239,7 +2270,7 @@ def _mean_tangent(
     without the divergence of those weights from p-hat.
     """
     trial, shares = weights[-2], weights[-1]
-    best = radius = math.inf
+    best = radius = inf
     for low in range(len(tangents)):
         log_wealth = 0.0
         for high in range(low, min(low + 5, len(tangents))):
@@ -2292,7 +2323,7 @@ def _fit_kl_balls(
         radius = _mean_tangent(n, counts[:groups], repeats, weights, priors, level[z])
         centre, distance, likeliest = weights[-1], 0.0, 0.0
         for g in range(groups):
-            centre[g] = centre[g] if radius < math.inf else 0.0
+            centre[g] = centre[g] if radius < inf else 0.0
             p = counts[g] / n
             t = centre[g] / p - 1
             radius += repeats[g] * p * ((1 + t) * math.log1p(t) - t if t > -1 else 1.0)
@@ -2404,12 +2435,13 @@ def _kl_support(share: _Array, worth: _Array, radius: float, top: float) -> floa
     if not radius < 700:
         worth[:] = 0.0
         return top
-    mean, highest = 0.0, -math.inf
-    for i in range(len(share)):
+    size = len(share)
+    mean, highest = 0.0, -inf
+    for i in range(size):
         mean += share[i] * worth[i]
         highest = max(highest, worth[i])
     variance = 0.0
-    for i in range(len(share)):
+    for i in range(size):
         variance += share[i] * (worth[i] - mean) ** 2
     # The variable is nu - mean. Every value from `least` on is valid, so the search may end early.
     pole = highest - mean
@@ -2418,14 +2450,14 @@ def _kl_support(share: _Array, worth: _Array, radius: float, top: float) -> floa
     best = top
     for _ in range(8):
         logs = linear = square = 0.0
-        for i in range(len(share) if variance else 0):
+        for i in range(size if variance else 0):
             excess = worth[i] - mean
             logs += share[i] * math.log1p(-excess / height)
             odds = excess / (height - excess)
             linear += share[i] * odds
             square += share[i] * odds * odds
         bound = mean - height * math.expm1(logs - radius)
-        if -math.inf < bound < best:
+        if -inf < bound < best:
             best = bound
         # At the best height, the divergence of the tilted law equals the radius.
         divergence = math.log1p(linear) + logs
@@ -2437,11 +2469,11 @@ def _kl_support(share: _Array, worth: _Array, radius: float, top: float) -> floa
         slope = (square - linear * linear) / (height * (1 + linear)) * (height - pole) / divergence
         height = max(least, pole + (height - pole) * math.exp(min(max(miss / slope, -4.0), 4.0)))
     total = 0.0
-    for i in range(len(share)):
+    for i in range(size):
         worth[i] = share[i] * (height / (height - (worth[i] - mean)))
         total += worth[i]
     scale = 1 / total if height > least else min(math.exp(logs - radius), 1 / total)
-    for i in range(len(share)):
+    for i in range(size):
         worth[i] *= scale
     return min(best + _ROUNDING / 8 * (abs(mean) + abs(pole)), top)
 
@@ -2455,7 +2487,7 @@ def _robust_sweeps(
     backup: tuple[Any, ...],
     weights: _Array,
     values: _Array,
-    results: tuple[_Array, ...],
+    results: _Arrays,
     n_sweeps: int,
     patience: float,
 ) -> bool:
@@ -2466,13 +2498,13 @@ def _robust_sweeps(
     `_RobustIteration` says what the tuples hold.
     """
     pair, n_joint, radius, ball_reward, first, share, target, reward = sets
-    combine, gamma, best_reward, ceiling, episodic, extrapolation, tolerance = backup
+    combine, ceiling, gamma, best_reward, episodic, extrapolation, tolerance = backup
     backed_up, q, bonus, best_ball, law = results
     S = len(backed_up)
     A = len(q) // S
-    last_fall = math.inf
+    last_fall = inf
     for sweep in range(n_sweeps):
-        highest = 0.0 if episodic else -math.inf
+        highest = 0.0 if episodic else -inf
         for value in values[:_END]:
             highest = max(highest, value)
         top = min(best_reward + gamma * highest, ceiling)
@@ -2489,15 +2521,15 @@ def _robust_sweeps(
                 most = _kl_support(share[low:high], law[low:high], radius[ball], ball_top)
                 if most < q[z]:
                     q[z], bonus[z], best_ball[z] = most, most - mean, ball
-        rise = -math.inf
+        rise = -inf
         for s in range(S):
-            most, least, mean = -math.inf, math.inf, 0.0
+            most, least, mean = -inf, inf, 0.0
             for z in range(s * A, s * A + A):
                 if weights[z] > 0:
                     most, least = max(most, q[z]), min(least, q[z])
                     mean += weights[z] * q[z]
             backed_up[s] = most if combine == _HIGHEST else least if combine == _LOWEST else mean
-            if most == -math.inf:  # the policy does not say what it does here
+            if most == -inf:  # the policy does not say what it does here
                 backed_up[s] = top
             rise = max(rise, backed_up[s] - values[s])
         shift = extrapolation * min(rise, 0.0)  # MacQueen's bound
@@ -2529,7 +2561,9 @@ class _RobustIteration:
         self.tolerance = 0.003 * _betting_unit(problem) * sets.radius.min(initial=1.0)
         # Shifting every value shifts every backup, unless an end or a declared range holds it.
         shifts = not problem.episodic and problem.returns is None and not problem.horizon
-        self.extrapolation = problem.gamma / (1 - problem.gamma) if shifts else 0.0
+        gamma = problem.gamma
+        extrapolation = gamma / (1 - gamma) if shifts else 0.0
+        self.constants = gamma, self.best_reward, problem.episodic, extrapolation, self.tolerance
         # What the last sweep found: for each state, for each pair, and for each entry.
         S, A = problem.available.shape
         self.backed_up = np.empty(S)
@@ -2556,18 +2590,9 @@ class _RobustIteration:
             values[step], q[step] = following[:_END], self.q
         return self.sign * values, self.sign * q.reshape(-1, S, A)
 
-    def sweep(self, values: _Array, n_sweeps: int = 1, patience: float = math.inf) -> bool:
+    def sweep(self, values: _Array, n_sweeps: int = 1, patience: float = inf) -> bool:
         """Lower `values` by robust backups. Return whether they have settled."""
-        gamma, episodic = self.problem.gamma, self.problem.episodic
-        backup = (
-            self.combine,
-            gamma,
-            self.best_reward,
-            self.ceiling,
-            episodic,
-            self.extrapolation,
-            self.tolerance,
-        )
+        backup = self.combine, self.ceiling, *self.constants
         results = self.backed_up, self.q, self.bonus, self.best_ball, self.law
         return _robust_sweeps(
             self.sets[:-1], backup, self.weights.ravel(), values, results, n_sweeps, patience
@@ -2576,7 +2601,7 @@ class _RobustIteration:
     def fixed_point(self) -> _Array:
         """[5] Sweep from the end of the range while that is quick, and then solve."""
         values = np.append(np.full(len(self.backed_up), self.ceiling), 0.0)
-        bounded = self.ceiling < math.inf
+        bounded = self.ceiling < inf
         chunk = 1 + 10**7 // (len(self.law) + len(self.q))  # short enough for Ctrl-C
         if bounded and self.solution is None and self.sweep(values, max(chunk, 8), 0.7):
             return values
@@ -2606,14 +2631,15 @@ class _RobustIteration:
             margin = (1e-3 * played * self.bonus.reshape(played.shape)).sum(1)
             margin += self.tolerance + _ROUNDING * abs(values).max()
             aim = np.minimum(self.backed_up + margin, self.ceiling)
-            residual = aim - values[:_END]
-            verified = (self.backed_up < values[:_END]) | (values[:_END] >= self.ceiling)
+            current = values[:_END]
+            residual = aim - current
+            verified = (self.backed_up < current) | (current >= self.ceiling)
             if verified.all() and (residual > -margin).all():
                 return values
             chain = self.linearised(values, played, aim < self.ceiling)
             step = _Resolvent(chain, discount).solve(residual)
             # A state at the ceiling must be exactly there, whatever the solver's rounding.
-            moved = np.where(aim < self.ceiling, values[:_END] + step, np.inf)
+            moved = np.where(aim < self.ceiling, current + step, inf)
             values = np.append(np.minimum(moved, self.ceiling), 0.0)
         return None
 
@@ -2626,7 +2652,9 @@ class _RobustIteration:
 
     def linearised(self, values: _Array, played: _Array, free: _Array) -> _Matrix:
         """Return the chain of the last sweep's actions and laws, from the `free` states."""
-        sets, gamma, (S, A) = self.sets, self.problem.gamma, played.shape
+        sets = self.sets
+        gamma = self.problem.gamma
+        S, A = played.shape
         weight = played.take(sets.pair) * free[sets.pair // A]
         weight *= self.best_ball[sets.pair] == np.arange(len(weight))
         ball = np.repeat(np.arange(len(weight)), np.diff(sets.first))
@@ -2655,7 +2683,7 @@ def _at_start(problem: _Problem, empirical: _EmpiricalModel, highs: _Array, top:
         return float(highs.max() if weights.dtype == bool else weights @ highs)
     states = np.flatnonzero(empirical.moves.starts)
     top = min(top, highs.max())
-    if not len(states) or top == math.inf:
+    if not len(states) or top == inf:
         return float(top)
     level = _levels(problem, empirical.visits).outcomes
     fit = _kl_balls(np.array([0, len(states)]), empirical.moves.starts[states], np.array([level]))
@@ -2670,28 +2698,63 @@ def _at_start(problem: _Problem, empirical: _EmpiricalModel, highs: _Array, top:
 # claimed states and then, if episodes can end, the end. Pairs are flat, node * A + action.
 
 
-class _SolvedModel(NamedTuple):
-    """[3] The empirical model, solved."""
+class _SolvedModel:
+    """[3] The empirical model, solved. Untried pairs and the end are self-loops."""
 
-    states: _Array  # the state of each node but the end
-    P: _Matrix
-    R: _Array  # (nodes, A), and -inf where unavailable
-    visits: _Array
-    solution: _Solution  # pi-hat, V-hat and Q-hat
-    chosen: _Array  # the pairs of pi-hat
-    rivals: _Array  # the other available pairs
-    rival_nodes: _Array
-    gaps: _Array  # Delta-hat, for each rival
-    G: _Array
-    raises: _Array  # c+ and c-, a row for each rival
-    lowers: _Array
-    own_weights: _Array  # the entry of c- in the rival's own node
-    plus: _Array  # C+ and C-, of G with its columns centred
-    minus: _Array
-    spreads: _Array  # D, the deviation of each column of C under each available pair
-    within: _Array  # the two parts of each pair's deviation, if V* were V-hat
-    between: _Array
-    bernoulli: _Array  # sqrt(p (1 - p)) of step 6
+    def __init__(self, problem: _Problem, empirical: _EmpiricalModel, states: _Array) -> None:
+        self.states = states  # the state of each node but the end
+        A = problem.n_actions
+        moves = empirical.moves
+        gamma = problem.gamma
+        size = len(states) + problem.episodic
+        node = np.full(len(empirical.seen) + 1, size - 1)
+        node[states] = np.arange(len(states))
+
+        def by_node(table: _Array) -> _Array:
+            return np.append(table.reshape(-1, A)[states], np.zeros(A * problem.episodic, bool))
+
+        self.visits = by_node(empirical.visits)
+        available = by_node(problem.available)
+        available[len(states) * A :: A] = True  # the end has one action
+        loops = np.flatnonzero(available & (self.visits == 0))
+        pairs = np.append(node[moves.pair // A] * A + moves.pair % A, loops)
+        frequencies = np.append(empirical.frequencies, np.ones(len(loops)))
+        P = _matrix(pairs, np.append(node[moves.target], loops // A), frequencies, (size * A, size))
+        self.P = P
+        self.R = _only(available, by_node(empirical.rewards)).reshape(size, A)
+        self.policy, self.values, q = _policy_iteration(P, self.R, gamma)  # pi-hat, V-hat, Q-hat
+
+        self.chosen = np.arange(size) * A + self.policy  # the pairs of pi-hat
+        playable = P[np.flatnonzero(available)]
+        available[self.chosen] = False
+        self.rivals = rivals = np.flatnonzero(available)  # the other available pairs
+        self.rival_nodes = nodes = rivals // A
+        self.gaps = self.values[nodes] - q.take(rivals)  # Delta-hat
+
+        self.G = G = _Resolvent(P[self.chosen], gamma).solve(np.eye(size), transposed=True).T
+        influence = gamma * P[rivals] @ G
+        influence -= G[nodes]
+        # The entry of c- in the rival's own node. The maximum only corrects rounding.
+        self.own_weights = np.maximum(-influence[np.arange(len(rivals)), nodes], 1 - gamma)
+        self.raises = np.maximum(influence, 0)  # c+ and c-, a row for each rival
+        self.lowers = np.subtract(self.raises, influence, out=influence)
+
+        centred = G - np.median(G[:: size // 64 + 1], 0)  # C
+        # The difference of squares loses digits, so the first has an allowance.
+        variances = (1 + 1e-14) * (playable @ centred**2) - (playable @ centred) ** 2
+        self.plus = np.maximum(centred, 0)
+        self.minus = np.maximum(-centred, 0)
+        # D, the deviation of each column of C under each available pair.
+        self.spreads = np.sqrt(np.maximum(variances, 0))
+
+        # The two parts of each pair's deviation, if V* were V-hat.
+        worth = moves.reward + gamma * self.values[node[moves.target]]
+        self.within = by_node(empirical.within())
+        self.between = by_node(empirical.between(worth))
+        likeliest = np.zeros(size * A)
+        np.maximum.at(likeliest, pairs, frequencies)
+        p = np.minimum(1 - likeliest, 0.5)
+        self.bernoulli = np.sqrt(p * (1 - p))  # of step 6
 
 
 class _Errors(NamedTuple):
@@ -2723,66 +2786,6 @@ class _BernsteinBounds(NamedTuple):
     q_low: _Array
 
 
-def _solved_model(problem: _Problem, empirical: _EmpiricalModel, states: _Array) -> _SolvedModel:
-    """[3] Build and solve the empirical model. Untried pairs and the end are self-loops."""
-    A, moves = problem.available.shape[1], empirical.moves
-    size = len(states) + problem.episodic
-    node = np.full(len(empirical.seen) + 1, size - 1)
-    node[states] = np.arange(len(states))
-
-    def by_node(table: _Array) -> _Array:
-        return np.append(table.reshape(-1, A)[states], np.zeros(A * problem.episodic, bool))
-
-    visits, available = by_node(empirical.visits), by_node(problem.available)
-    available[len(states) * A :: A] = True  # the end has one action
-    loops = np.flatnonzero(available & (visits == 0))
-    pairs = np.append(node[moves.pair // A] * A + moves.pair % A, loops)
-    frequencies = np.append(empirical.frequencies, np.ones(len(loops)))
-    P = _matrix(pairs, np.append(node[moves.target], loops // A), frequencies, (size * A, size))
-    R = np.where(available, by_node(empirical.rewards), -np.inf).reshape(size, A)
-    solution = _policy_iteration(P, R, problem.gamma)
-
-    chosen = np.arange(size) * A + solution.policy
-    playable = P[np.flatnonzero(available)]
-    available[chosen] = False
-    rivals = np.flatnonzero(available)
-    rival_nodes = rivals // A
-    G = _Resolvent(P[chosen], problem.gamma).solve(np.eye(size), transposed=True).T
-    influence = problem.gamma * P[rivals] @ G
-    influence -= G[rival_nodes]
-    raises = np.maximum(influence, 0)
-    own_weights = -influence[np.arange(len(rivals)), rival_nodes]
-    centred = G - np.median(G[:: size // 64 + 1], 0)
-    # The difference of squares loses digits, so the first has an allowance.
-    variances = (1 + 1e-14) * (playable @ centred**2) - (playable @ centred) ** 2
-
-    worth = moves.reward + problem.gamma * solution.values[node[moves.target]]
-    likeliest = np.zeros(size * A)
-    np.maximum.at(likeliest, pairs, frequencies)
-    p = np.minimum(1 - likeliest, 0.5)
-    return _SolvedModel(
-        states=states,
-        P=P,
-        R=R,
-        visits=visits,
-        solution=solution,
-        chosen=chosen,
-        rivals=rivals,
-        rival_nodes=rival_nodes,
-        gaps=solution.values[rival_nodes] - solution.q.take(rivals),
-        G=G,
-        raises=raises,
-        lowers=np.subtract(raises, influence, out=influence),
-        own_weights=np.maximum(own_weights, 1 - problem.gamma),  # this only corrects rounding
-        plus=np.maximum(centred, 0),
-        minus=np.maximum(-centred, 0),
-        spreads=np.sqrt(np.maximum(variances, 0)),
-        within=by_node(empirical.within()),
-        between=by_node(empirical.between(worth)),
-        bernoulli=np.sqrt(p * (1 - p)),
-    )
-
-
 def _allowance(problem: _Problem) -> float:
     """Return what is added to each width and reach for the residuals of the linear solves."""
     return _ROUNDING / (1 - problem.gamma)
@@ -2795,20 +2798,22 @@ def _errors(
     brackets: Interval,
     outside: Interval,
     known: _Errors,
-    by_columns: Any = np.inf,
+    by_columns: Any = inf,
 ) -> _Errors:
     """[6] Shrink the widths, given low <= V* + kappa <= high for each column of `brackets`.
 
     The first column has kappa = 0. `outside` bounds V* in the states that are not nodes, and
     `by_columns` is one more bound on each pair's deviation of V* - V-hat.
     """
-    gamma, allowance, unit = problem.gamma, _allowance(problem), _betting_unit(problem)
+    gamma = problem.gamma
+    allowance = _allowance(problem)
+    unit = _betting_unit(problem)
     low, high = brackets
     mean_low, mean_high = model.P @ low, model.P @ high
     bottom, top = low.min(0), high.max(0)
     if len(outside.low):  # then only kappa = 0 says how far an outcome can reach
         bottom[0], top[0] = outside.low.min(initial=bottom[0]), outside.high.max(initial=top[0])
-        bottom[1:], top[1:] = -np.inf, np.inf
+        bottom[1:], top[1:] = -inf, inf
     worst, best = problem.rewards
     if gamma:
         worst, best = worst + gamma * bottom, best + gamma * top
@@ -2817,9 +2822,10 @@ def _errors(
     rewards = np.maximum(model.R.ravel(), min(problem.rewards.low, 0))  # finite, if unavailable
     above = np.maximum((best - gamma * mean_low).min(1) - rewards, 0) + allowance
     below = np.maximum((gamma * mean_high - worst).min(1) + rewards, 0) + allowance
-    above, below = np.minimum(above, known.above), np.minimum(below, known.below)
+    above = np.minimum(above, known.above)
+    below = np.minimum(below, known.below)
 
-    estimate = model.solution.values[:, None]
+    estimate = model.values[:, None]
     under, over = estimate - low, high - estimate
     by_span = model.bernoulli * (over.max(0) + under.max(0)).min()
     by_moment = np.sqrt((model.P @ np.maximum(over, under) ** 2).min(1))
@@ -2896,29 +2902,20 @@ def _advantage_widths(
     """[4] Bound how far each rival's advantage over pi-hat exceeds its empirical one."""
     up, down = errors.up, errors.down
     owners = model.chosen[model.rival_nodes]
-    weights = model.own_weights
-    apart = up[model.rivals] + weights * down[owners]
+    rivals, weights = model.rivals, model.own_weights
+    apart = up[rivals] + weights * down[owners]
     unit = _betting_unit(problem)
-    together = apart / unit
+    scaled, together = np.array(errors) / unit, apart / unit
     work = np.empty((7, 2 * _N_FRACTIONS))
-    _duels(
-        model.visits,
-        np.array(errors) / unit,
-        model.rivals,
-        owners,
-        weights,
-        levels.duel,
-        together,
-        work,
-    )
+    _duels(model.visits, scaled, rivals, owners, weights, levels.duel, together, work)
     shared = model.raises @ up[model.chosen] + model.lowers @ down[model.chosen]
     saving = np.maximum(apart - together * unit - (1 + weights) * _allowance(problem), 0)
-    return up[model.rivals] + shared - saving
+    return up[rivals] + shared - saving
 
 
 def _optimal_value_bound(model: _SolvedModel, R: _Array, gamma: float) -> _Array:
     """[4] Bound the optimal values of the empirical transitions with the rewards `R`."""
-    _, values, q = _policy_iteration(model.P, R, gamma, model.solution.policy)
+    _, values, q = _policy_iteration(model.P, R, gamma, model.policy)
     return values + max((q.max(1) - values).max(), 0) / (1 - gamma)
 
 
@@ -2941,8 +2938,8 @@ def _round(
 ) -> _Round:
     """[4] Bound the advantages, V* and the excess, given widths and `known` bounds on V*."""
     slack = _advantage_widths(problem, model, levels, errors)
-    floor = model.solution.values - model.G @ errors.down[model.chosen]
-    advantages = np.full(model.R.shape, -np.inf)
+    floor = model.values - model.G @ errors.down[model.chosen]
+    advantages = np.full(model.R.shape, -inf)
     advantages.flat[model.chosen] = 0
     advantages.flat[model.rivals] = slack - model.gaps
     optimistic = _optimal_value_bound(
@@ -2961,21 +2958,21 @@ def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: 
     outside = Interval(*np.delete(values, model.states, 1))
     at_end = np.zeros(int(problem.episodic))
     known = Interval(*(np.append(end[model.states], at_end) for end in values))
-    errors = _Errors(*np.full((5, model.R.size), np.inf))
+    errors = _Errors(*np.full((5, model.R.size), inf))
     brackets = Interval(known.low[:, None], known.high[:, None])
     errors = _errors(problem, model, levels, brackets, outside, errors)
     last = _round(problem, model, levels, errors, known)
     detour = 1 - model.G / model.G.diagonal()
     for _ in range(30):  # every round is valid, so the loop may end anywhere
         up, down = errors.up[model.chosen], errors.down[model.chosen]
-        low = model.solution.values - model.plus @ down - model.minus @ up
-        high = model.solution.values + model.plus @ up + model.minus @ down
+        low = model.values - model.plus @ down - model.minus @ up
+        high = model.values + model.plus @ up + model.minus @ down
         gaps, excess = last.gap_bounds, last.excess
         lows = last.values.low, low - model.minus @ gaps, low, low - (detour * excess).max(1)
         highs = last.values.high, high + model.plus @ gaps, high + excess, high
         brackets = Interval(np.transpose(lows), np.transpose(highs))
         by_columns = np.zeros(model.R.size)
-        by_columns[model.R.ravel() > -np.inf] = model.spreads @ np.maximum(up + gaps, down)
+        by_columns[model.R.ravel() > -inf] = model.spreads @ np.maximum(up + gaps, down)
         errors = _errors(problem, model, levels, brackets, outside, errors, by_columns)
         if (errors.up + errors.down >= 0.97 * (last.errors.up + last.errors.down)).all():
             break
@@ -2985,9 +2982,11 @@ def _tightened(problem: _Problem, model: _SolvedModel, levels: _Levels, values: 
 
 def _losses(problem: _Problem, model: _SolvedModel, sets: _ConfidenceSets, last: _Round) -> _Array:
     """[8] Bound pi-hat's loss in each node."""
-    gamma, (S, A) = problem.gamma, problem.available.shape
-    n, gap_bounds = len(model.states), last.gap_bounds
-    own = model.states * A + model.solution.policy[:n]
+    gamma = problem.gamma
+    S, A = problem.available.shape
+    n = len(model.states)
+    gap_bounds = last.gap_bounds
+    own = model.states * A + model.policy[:n]
     tv, escaped = np.zeros((2, len(gap_bounds)))
     tv[:n] = sets.least(sets.tv, S * A)[own]
     if n < S:  # whatever the policy does in an unseen state, it loses at most the whole range
@@ -3021,10 +3020,10 @@ def _bernstein_bounds(
     too_few = steps * (1 - problem.gamma) ** 2 < levels.down * size / len(states)
     if too_few and size > 10**5 + 2 * steps:
         return None  # they would take far longer than the samples did, and be too wide to help
-    untried = problem.available & (empirical.visits == 0) & empirical.seen[:, None]
+    untried = empirical.untried & empirical.seen[:, None]
     if problem.exhaustive and problem.objective == "all" and untried.any():
         return None  # they would be slow and wide, and steering tries those pairs first anyway
-    model = _solved_model(problem, empirical, states)
+    model = _SolvedModel(problem, empirical, states)
     last = _tightened(problem, model, levels, Interval(values.low[0], values.high[0]))
     onward = problem.gamma * _expect(model.P, last.values.low)
     q_low = model.R - last.errors.down.reshape(model.R.shape) + onward
@@ -3068,8 +3067,10 @@ class _BernsteinTest(_Certificate):
             pessimistic.bound(), _RobustIteration(problem, self.sets, 1).bound(), strict=True
         )
         self.values = Interval(*values)
-        self.q = Interval(*np.where(problem.available, q, -np.inf))
-        policies = [_greedy(problem, self.q)]
+        self.q = Interval(*_only(problem.available, q))
+        # The greedy actions have the best lower bound, and among those the best upper bound.
+        best = problem.available & (self.q.low == self.q.low.max(2, keepdims=True))
+        policies = [_only(best, self.q.high).argmax(2)]
         self.bernstein = _bernstein_bounds(problem, empirical, levels, self.sets, self.values)
         if self.bernstein:
             own = self.intersect(self.bernstein, policies[0].copy())
@@ -3079,35 +3080,43 @@ class _BernsteinTest(_Certificate):
         # bounds. On a tie, their own policy wins.
         claims = [self.claim_for(policy, pessimistic) for policy in policies]
         self.claim = min(claims[::-1], key=lambda claim: (not self.stops(claim), claim.loss))
-        self.policy, self.stop = self.claim.policy[0], self.stops(self.claim)
-        self.statistic = max(self.progress(), float(self.stop))
+        self.policy = self.claim.policy[0]
+        self.stop = self.stops(self.claim)
+        # The way to the stop, which is at 1. It grows about as the root of the steps.
+        by_loss = min(problem.epsilon / (self.claim.loss + 1e-300), 1e9)
+        self.statistic = max(by_loss if problem.epsilon else self.separation(), float(self.stop))
         self.worst_loss = self.claim.losses[:, self.claimed].max(initial=0)
 
     def intersect(self, bernstein: _BernsteinBounds, policy: _Array) -> _Array:
         """Tighten the intervals by the Bernstein bounds, and put their actions in `policy`."""
-        states, n = bernstein.model.states, len(bernstein.model.states)
-        (low, high), q = self.values, self.q
+        states = bernstein.model.states
+        n = len(states)
+        low, high = self.values
+        q = self.q
         q.low[0, states] = np.maximum(q.low[0, states], bernstein.q_low[:n])
         low[0, states] = np.maximum(bernstein.last.values.low[:n], q.low[0, states].max(1))
         high[0, states] = bernstein.last.values.high[:n]
         np.minimum(q.high, high[..., None], out=q.high)
-        policy[0, states] = bernstein.model.solution.policy[:n]
+        policy[0, states] = bernstein.model.policy[:n]
         return policy
 
     def claim_for(self, policy: _Array, pessimistic: _RobustIteration | None = None) -> _Claim:
         """Bound one policy's gaps and losses by the best of the bounds that cover it."""
-        problem, q, bernstein = self.problem, self.q, self.bernstein
+        problem = self.problem
+        q = self.q
+        bernstein = self.bernstein
         own = _one_hot(policy, problem)
         floor, _ = (pessimistic or _RobustIteration(problem, self.sets, -1)).bound(own)
         losses = np.maximum(self.values.high - floor, 0)
-        best_rival = np.where(own, -np.inf, q.high).max(2)
+        best_rival = _only(~own, q.high).max(2)
         own_low = q.low[own].reshape(policy.shape)
         decided = (best_rival < own_low) | (problem.available.sum(1) == 1)
         gaps = np.subtract(best_rival, own_low, out=np.zeros(policy.shape), where=~decided)
         if bernstein:
-            states, n = bernstein.model.states, len(bernstein.model.states)
-            same = policy[0, states] == bernstein.model.solution.policy[:n]
-            gap_bounds = np.where(same, bernstein.last.gap_bounds[:n], np.inf)
+            states = bernstein.model.states
+            n = len(states)
+            same = policy[0, states] == bernstein.model.policy[:n]
+            gap_bounds = np.where(same, bernstein.last.gap_bounds[:n], inf)
             gaps[0, states] = np.minimum(gaps[0, states], gap_bounds)
             decided[0, states] |= gap_bounds <= 0
             if same.all():
@@ -3119,7 +3128,7 @@ class _BernsteinTest(_Certificate):
     def overall(self, problem: _Problem, losses: _Array) -> float:
         """Turn a loss for each step and state into the one that the objective asks for."""
         if problem.objective == "start":
-            return _at_start(problem, self.empirical, losses[0], math.inf)
+            return _at_start(problem, self.empirical, losses[0], inf)
         return float(losses[:, self.claimed | ~self.claimed.any()].max())
 
     def stops(self, claim: _Claim) -> bool:
@@ -3132,12 +3141,6 @@ class _BernsteinTest(_Certificate):
             return bool(claim.loss <= self.problem.epsilon)
         return bool(claim.decided[:, self.claimed].all())
 
-    def progress(self) -> float:
-        """Measure the way to the stop, which is at 1. It grows about as the root of the steps."""
-        if self.problem.epsilon:
-            return min(self.problem.epsilon / (self.claim.loss + 1e-300), 1e9)
-        return self.separation()
-
     def separation(self) -> float:
         """Measure the way to a proof that every action is the best one."""
         _, gaps, doubts = self.rivals()
@@ -3148,7 +3151,8 @@ class _BernsteinTest(_Certificate):
 
         With a horizon, a pair at a later step has S * A more in its index for each step.
         """
-        problem, A = self.problem, self.visits.shape[1]
+        problem = self.problem
+        A = problem.n_actions
         if self.bernstein:
             model = self.bernstein.model
             pairs = model.states[model.rival_nodes] * A + model.rivals % A
@@ -3161,17 +3165,12 @@ class _BernsteinTest(_Certificate):
         return pairs, gaps, radii[own][pairs // A] + radii.take(pairs)
 
 
-def _greedy(problem: _Problem, q: Interval) -> _Array:
-    """Choose the actions with the best lower bound, and among those the best upper bound."""
-    best = problem.available & (q.low == q.low.max(2, keepdims=True))
-    return np.where(best, q.high, -np.inf).argmax(2)
-
-
 def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
     """Tighten losses: each is at most its action's gap, plus gamma times the worst that follows."""
     gamma = problem.gamma
     if problem.horizon:
-        losses, worst = losses.copy(), 0.0
+        losses = losses.copy()
+        worst = 0.0
         for step in reversed(range(problem.horizon)):
             losses[step] = np.minimum(losses[step], gaps[step] + gamma * worst)
             worst = losses[step].max()
@@ -3183,9 +3182,9 @@ def _through_gaps(problem: _Problem, losses: _Array, gaps: _Array) -> _Array:
 
 def _policy_bounds(certificate: _BernsteinTest, claim: _Claim, policy: _Array) -> Interval:
     """Bound the values of any policy of probabilities."""
-    low, _ = _RobustIteration(certificate.problem, certificate.sets, -1).bound(policy)
-    high, _ = _RobustIteration(certificate.problem, certificate.sets, 1).bound(policy)
-    if (policy == _one_hot(claim.policy, certificate.problem)).all():
+    problem = certificate.problem
+    low, high = (_RobustIteration(problem, certificate.sets, x).bound(policy)[0] for x in (-1, 1))
+    if (policy == _one_hot(claim.policy, problem)).all():
         low = np.maximum(low, claim.floor)
     return Interval(low, np.minimum(high, certificate.values.high))
 
@@ -3197,13 +3196,6 @@ def _loss_bound(certificate: _BernsteinTest, policy: _Array) -> float:
         return certificate.claim_for(chosen).loss
     low, _ = _RobustIteration(certificate.problem, certificate.sets, -1).bound(policy)
     return certificate.overall(certificate.problem, np.maximum(certificate.values.high - low, 0))
-
-
-def _start_bounds(problem: _Problem, empirical: _EmpiricalModel, values: Interval) -> Interval:
-    """Bound the mean at the start of values that are bounded in each state."""
-    widest = _value_range(problem)
-    low = -_at_start(problem, empirical, -values.low[0], -widest.low[0])
-    return Interval(low, _at_start(problem, empirical, values.high[0], widest.high[0]))
 
 
 # ======================================================================================
@@ -3222,7 +3214,7 @@ def _target_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     """Say in what proportions the pairs should have been sampled, for the bounds to close."""
     problem, empirical = certificate.problem, certificate.empirical
     choices = problem.available.sum(1, keepdims=True) > 1
-    untried = problem.available & (empirical.visits == 0)
+    untried = empirical.untried
     in_reach = empirical.seen[:, None] | (problem.generative and problem.states_listed)
     if objective == "all" or not empirical.seen.any():
         # Trying what is in reach is what crosses a long chain.
@@ -3260,7 +3252,9 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     their values. Such a sum of terms c / sqrt(n) is least where n is in proportion to c^(2/3).
     """
     problem, empirical = certificate.problem, certificate.empirical
-    values, q = certificate.values, certificate.q
+    values = certificate.values
+    q = certificate.q
+    claim = certificate.claim
     S, A = problem.available.shape
     if not np.isfinite(values.low).all():
         return 1.0 * problem.available
@@ -3269,13 +3263,19 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
         np.where(problem.available, abs(bound - _q_values(problem, P, empirical.rewards, end)), 0)
         for end, bound in zip(values, q, strict=True)
     )
-    own = 1.0 * _one_hot(certificate.claim.policy, problem)
+    own = 1.0 * _one_hot(claim.policy, problem)
     # An action is in play while its upper bound is near enough to hold up that of its state.
     margins = values.high - values.low
     if problem.epsilon:
         margins = np.minimum(margins / 4, above.max(2))
     in_play = np.maximum(q.high - (values.high - margins)[..., None], 0)
-    origin = _critical_states(certificate, objective)
+    # Weigh each step and state by how much its own bound stands in the way of a stop.
+    if objective == "start":
+        origin = np.zeros(claim.losses.shape)
+        origin[0] = empirical.moves.starts if problem.start is None else problem.start
+    else:
+        doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
+        origin = _ratio(doubts * certificate.claimed, doubts.max()) ** 4
     leaks = certificate.sets.least(certificate.sets.radius, S * A).reshape(S, A)
     shares = np.zeros((S, A))
     optimistic = _normalised(in_play + 1e-12 * own)  # the claim's action, if none is in play
@@ -3287,18 +3287,6 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
         visits += visit((visits * leaks).sum() * _ratio(extremes, extremes.sum()))
         shares += (visits * widths).sum(0)
     return (shares * np.sqrt(empirical.visits + 1)) ** (2 / 3)
-
-
-def _critical_states(certificate: _BernsteinTest, objective: str) -> _Array:
-    """Weigh each step and state by how much its own bound stands in the way of a stop."""
-    problem = certificate.problem
-    claim, values = certificate.claim, certificate.values
-    if objective == "start":
-        origin = np.zeros(claim.losses.shape)
-        origin[0] = certificate.empirical.moves.starts if problem.start is None else problem.start
-        return origin
-    doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
-    return _ratio(doubts * certificate.claimed, doubts.max()) ** 4
 
 
 def _discounted_visits(
@@ -3313,7 +3301,8 @@ def _discounted_visits(
         return lambda origin: np.maximum(resolvent.solve(origin[0], True), 0)[:, None] * policy
 
     def visit(origin: _Array) -> _Array:
-        visits, arriving = np.empty(policy.shape), 0.0
+        visits = np.empty(policy.shape)
+        arriving = 0.0
         for step in range(len(policy)):
             visits[step] = (origin[step] + arriving)[:, None] * policy[step]
             arriving = problem.gamma * (backward @ visits[step].ravel())
@@ -3330,7 +3319,7 @@ def _bernstein_share(certificate: _BernsteinTest) -> float:
     if bernstein is None:
         return 0.0
     model, errors = bernstein.model, bernstein.last.errors
-    located = 1 + problem.gamma * np.ptp(model.solution.values)
+    located = 1 + problem.gamma * np.ptp(model.values)
     reach = (errors.above + errors.below)[model.chosen[: len(model.states)]].mean()
     share = min(located / reach, 1.0) ** 0.25
     if problem.epsilon:
@@ -3365,7 +3354,7 @@ def _bernstein_allocation(bernstein: _BernsteinBounds, shape: tuple[int, ...]) -
     # A pair with samples to spare wants fewer than it has, so that others get the next ones.
     visits[model.rivals] /= np.minimum(mine, 1.5) ** 2
     visits[model.chosen] /= np.minimum(theirs, 1.5) ** 2
-    by_node = np.where(model.R > -np.inf, visits.reshape(model.R.shape), 0)
+    by_node = np.where(model.R > -inf, visits.reshape(model.R.shape), 0)
     allocation = np.zeros(shape)
     allocation[model.states] = by_node[: len(model.states)]
     return allocation
@@ -3390,14 +3379,17 @@ class _NavigationModel:
 
     def __init__(self, problem: _Problem, empirical: _EmpiricalModel) -> None:
         self.states = states = np.flatnonzero(empirical.seen)
-        n, A, moves = len(states), problem.available.shape[1], empirical.moves
+        n = len(states)
+        A = problem.n_actions
+        moves = empirical.moves
         restart, jump = n, n + 1
         node = np.append(empirical.seen.cumsum() - 1, restart)
         self.visits = self.on_nodes(empirical.visits)
         self.uniform = _normalised(self.on_nodes(problem.available))
         self.uniform[n:, 0] = 1
 
-        steps, starts = empirical.visits.sum(), moves.starts[states]
+        steps = empirical.visits.sum()
+        starts = moves.starts[states]
         truncations = starts.sum() - 1 - moves.count[moves.target == _END].sum()
         cut = min(max(truncations, 0) / steps, 1)
         scale = (1 - cut) / (self.visits[:n].ravel() + _PSEUDO_COUNT)
@@ -3464,9 +3456,7 @@ def _navigable_shares(
         budgets = length * shares.sum(1, keepdims=True)
         far = attempt == 0 and budgets[:-2].min() < 0.02 * budgets.mean()
         if far:  # small steps would not find the way to a state that is hardly visited
-            best = _policy_iteration(
-                model.P, np.where(available, gains, -np.inf), model.discount
-            ).policy
+            best = _policy_iteration(model.P, _only(available, gains), model.discount).policy
             reply = 1.0 * (best[:, None] == np.arange(have.shape[1]))
         else:
             values = resolvent.solve((_normalised(shares) * gains).sum(1))
@@ -3487,7 +3477,7 @@ def _planned(
     problem: _Problem, P: _Matrix, R: _Array, guess: _Array | None, rough: bool = False
 ) -> _Solution:
     """Solve an estimated model, at each step. If it is large, a `rough` solution saves time."""
-    R = np.where(problem.available, R, -np.inf)
+    R = _only(problem.available, R)
     if problem.horizon:
         return _backward_induction(P, R, problem.gamma, problem.horizon)
     if guess is not None:  # an action may have turned out to be unavailable
@@ -3522,7 +3512,8 @@ def _doubt_weights(problem: _Problem, samples: _Samples, guess: _Array) -> tuple
     A proof must rule out every rival. A good policy needs only the close choices, in the states
     that it visits. The sum of visits * error is least where n is in proportion to its 2/3 power.
     """
-    n, start = samples.visits(), samples.starts if problem.start is None else problem.start
+    n = samples.visits()
+    start = samples.starts if problem.start is None else problem.start
     in_reach = samples.seen() | (start > 0) | problem.states_listed
     untried = problem.available & in_reach[:, None] & (n == 0)
     if untried.sum() > n.sum() / 50:  # these find more states, so planning can wait
@@ -3545,21 +3536,18 @@ def _doubt_weights(problem: _Problem, samples: _Samples, guess: _Array) -> tuple
 
 def _bernstein_weights(certificate: _BernsteinTest, last: _Array, length: int) -> _Array:
     """Share the next `length` steps among the pairs. `last` is the policy last aimed at."""
-    problem, empirical, share = (
-        certificate.problem,
-        certificate.empirical,
-        _bernstein_share(certificate),
-    )
+    problem, visits = certificate.problem, certificate.visits
+    share = _bernstein_share(certificate)
     uniform = _UNIFORM_SHARE + _EXTRA_UNIFORM * (1 - share) * (problem.objective == "all")
     allocation = _target_allocation(certificate, problem.objective)
     # A short plan would go whole to the pair that lags most.
-    if allocation[empirical.visits > 0].any():
-        length = max(length, 0.4 * empirical.visits.sum())
+    if allocation[visits > 0].any():
+        length = max(length, 0.4 * visits.sum())
     weights = 1.0 * problem.available
     if problem.generative:
-        shares = _deficits(allocation, empirical.visits, length) / length
+        shares = _deficits(allocation, visits, length) / length
         return (1 - uniform) * shares + uniform * weights / weights.sum()
-    model = _NavigationModel(problem, empirical)
+    model = _NavigationModel(problem, certificate.empirical)
     policy = _normalised(model.on_nodes(last) + 0.01 * model.uniform)
     shares = _navigable_shares(model, model.on_nodes(allocation) + 1e-300, policy, length)
     # Mixing shares, not policies, leaves the far end of a chain in reach.
@@ -3603,8 +3591,10 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
     This policy is between the two. Where pairs could not be sampled at will, the counts are uneven,
     so each pair also gets one more sample of the worst outcome.
     """
-    n, P, lowest = empirical.visits, empirical.dynamics.P, _value_range(problem).low.min()
-    lowest = 100 * problem.rewards.low if lowest == -math.inf else lowest
+    n = empirical.visits
+    P = empirical.dynamics.P
+    lowest = _value_range(problem).low.min()
+    lowest = 100 * problem.rewards.low if lowest == -inf else lowest
     rewards = np.where(n > 0, empirical.rewards, lowest)
     known = np.append(n.any(1), True)[empirical.moves.target]  # moves whose next value is no guess
     uneven = not (problem.generative or problem.exhaustive)
@@ -3614,7 +3604,7 @@ def _cautious_policy(problem: _Problem, empirical: _EmpiricalModel) -> _Array:
         penalty = _standard_errors(empirical, worth) / 4
         if uneven:
             means = _q_values(problem, P, rewards, values).mean(0)
-            penalty += np.maximum(means - worth[known].min(initial=np.inf), 0) / (n + 1)
+            penalty += np.maximum(means - worth[known].min(initial=inf), 0) / (n + 1)
         policy, values, _ = _planned(problem, P, rewards - penalty * (n > 0), policy[0])
     return policy
 
@@ -3644,26 +3634,25 @@ class _PlugIn:
     """
 
     def __init__(self, certificate: _BernsteinTest, policies: list[_Array]) -> None:
-        problem, samples, (P, R, _) = (
-            certificate.problem,
-            certificate.samples,
-            certificate.empirical.dynamics,
-        )
+        problem, samples = certificate.problem, certificate.samples
+        P, R, _ = certificate.empirical.dynamics
         # Rewards stay unpooled here, so that a rare one shows.
         empirical = _EmpiricalModel(problem, samples, by_target=False)
-        self.samples, self.n = samples, empirical.visits.ravel()
+        self.samples = samples
+        self.n = empirical.visits.ravel()
         self.values = np.zeros(policies[0].shape[:2])
-        self.parts, self.span, self.scale = [], 0.0, 0.0
+        self.parts = []
+        self.span = 0.0
+        self.scale = 0.0
         self.open_ended = problem.open_ended
-        gamma, A = min(problem.gamma, 1 - 1e-9), R.shape[1]
+        gamma = min(problem.gamma, 1 - 1e-9)
+        A = R.shape[1]
         for sign, policy in zip((1, -1), policies, strict=False):
             logged = _is_logged(policy, empirical.visits)
-            policy = np.where(
-                policy.any(2, keepdims=True), policy, _normalised(1.0 * problem.available)
-            )
+            policy = np.where(policy.any(2, keepdims=True), policy, _normalised(problem.available))
             values = _policy_values(P, R, policy, gamma, problem.horizon)
             worth = empirical.worth(problem, values)
-            q = np.array([_sums(samples.pair, empirical.frequencies * x, R.size) for x in worth])
+            q = np.array([*map(empirical.mean, worth)])
             # The logged policy is itself estimated, so the action is part of the sample.
             advantages = worth - (values[:, samples.pair // A] if logged else q[:, samples.pair])
             self.parts.append((sign, _discounted_visits(problem, P, policy, 1e-9), advantages))
@@ -3671,9 +3660,7 @@ class _PlugIn:
             self.span = max(self.span, np.ptp(worth), problem.rewards.high - problem.rewards.low)
             self.scale = max(self.scale, abs(values).max())
 
-    def at(
-        self, law: _Array, step: int = 0, n_starts: float = math.inf
-    ) -> tuple[Any, Any, int | None]:
+    def at(self, law: _Array, n_starts: float = inf, step: int = 0) -> tuple[Any, Any, int | None]:
         """Estimate the mean value under a `law`, which may itself come from `n_starts` starts.
 
         Return the value, its standard error and, if that is in doubt, the pair most to blame.
@@ -3688,7 +3675,7 @@ class _PlugIn:
             weights += per_sample.sum(0)
         value = float((origin * self.values).sum())
         if self.open_ended and abs(value) > 1e6:  # only the slight discount keeps it finite
-            return value * math.inf, math.inf, int(abs(weights).argmax())
+            return value * inf, inf, int(abs(weights).argmax())
         between = (origin * (self.values - value) ** 2).sum() / n_starts
         variance = samples.count @ moves**2 + samples.scatter @ weights[samples.pair] ** 2 + between
         # What one more sample of each pair could do, and an untried pair whatever it holds.
@@ -3707,10 +3694,11 @@ class _PlugIn:
     def everywhere(self) -> tuple[Any, Any, int | None]:
         """Do the same from each step, and each state that has samples."""
         values, errors = np.full((2, *self.values.shape), np.nan)
-        acted, blamed = self.n.reshape(values.shape[1], -1).sum(1), None
+        acted = self.n.reshape(values.shape[1], -1).sum(1)
+        blamed = None
         for step, state in itertools.product(range(len(values)), np.flatnonzero(acted)):
             values[step, state], errors[step, state], pair = self.at(
-                np.arange(len(acted)) == state, step
+                np.arange(len(acted)) == state, step=step
             )
             blamed = pair if blamed is None else blamed
         return values, errors, blamed
@@ -3727,21 +3715,28 @@ def _plausible_models(certificate: _BernsteinTest, policy: _Array | None) -> Ite
     look certain. That outcome has an extreme reward. It leads to a known target, or else stands
     for a state or an end that no sample has shown, which grows less likely with the samples.
     """
-    problem, samples, doubts = certificate.problem, certificate.samples, policy is not None
+    problem = certificate.problem
+    samples = certificate.samples
+    doubts = policy is not None
     rng, tosses = map(np.random.default_rng, (0, 1))
-    (S, A), pairs = problem.available.shape, np.flatnonzero(problem.available)
-    n, more_states = certificate.visits.take(pairs), ~certificate.empirical.seen.all()
+    S, A = problem.available.shape
+    pairs = np.flatnonzero(problem.available)
+    n = certificate.visits.take(pairs)
+    more_states = ~certificate.empirical.seen.all()
     returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, 0]
     unseen_end = problem.episodic and _END not in samples.target
     novelty = (more_states or unseen_end) / (1 + np.minimum(n / 20, len(samples.pair) / 4))
     played = policy is not None and policy.any(0).take(pairs)
-    pair, counts = np.append(samples.pair, pairs), np.append(samples.count, doubts | (n == 0))
+    pair = np.append(samples.pair, pairs)
+    counts = np.append(samples.count, doubts | (n == 0))
     errors = np.sqrt(samples.scatter) / samples.count  # of each mean of pooled rewards
     for draw in range(40):
         weight = rng.gamma(counts)
         weight /= _sums(pair, weight, S * A)[pair]
-        known, reward = rng.choice(samples.target, len(n)), rng.normal(samples.reward, errors)
-        side, novel = rng.integers(1 + doubts, size=len(n)), tosses.random(len(n)) < novelty
+        known = rng.choice(samples.target, len(n))
+        reward = rng.normal(samples.reward, errors)
+        side = rng.integers(1 + doubts, size=len(n))
+        novel = tosses.random(len(n)) < novelty
         # An end for all actions would hide every loss, so the policy and its rivals take turns.
         novel &= more_states | (played == draw % 2)
         unknown = (n == 0) | (novel & more_states)
@@ -3751,7 +3746,7 @@ def _plausible_models(certificate: _BernsteinTest, policy: _Array | None) -> Ite
         target = np.append(samples.target, np.where(ends, _END, known))
         onward = (target != _END) & (counts > 0)
         P = _matrix(pair[onward], target[onward], weight[onward], (S * A, S))
-        yield P, _sums(pair, weight * reward, S * A).reshape(S, A)
+        yield P, _sums(pair, weight * reward, S, A)
 
 
 def _likely_loss(
@@ -3759,13 +3754,14 @@ def _likely_loss(
     policy: _Array,
     rivals: _Array,
     models: Iterable[_Model],
-    enough: float = math.inf,
+    enough: float = inf,
 ) -> float:
     """Estimate what a policy loses against the `rivals`, as the 90% point over the models.
 
     Return early, with a larger value than `enough`, once the estimate is sure to be above that.
     """
-    problem, starts = certificate.problem._replace(available=rivals), certificate.samples.starts
+    problem = certificate.problem._replace(available=rivals)
+    starts = certificate.samples.starts
     if problem.learns_start and starts.any():
         problem = problem._replace(start=_normalised(starts))
     worst = [0.0] * 4  # the four largest losses so far, of which the least is the 90% point
@@ -3813,45 +3809,43 @@ class _Improvement:
             better = (scores > 2).any(2, keepdims=True)
             best = _one_hot(((scores - 2) * noise).argmax(2), problem)
             self.policy = np.where(better, best, self.policy)
-        gains = -(np.array(advantages) * old).sum(
-            3
-        )  # over the old action, once the others are changed
+        # The gain over the old action, once the others are changed.
+        gains = -(old * advantages).sum(3)
         self.gains = gains.mean(0)
 
         starts = certificate.samples.starts if problem.start is None else problem.start
         self.at_start = starts.any()
         origin = np.zeros(old.shape[:2])
-        origin[0] = _normalised(1.0 * starts if self.at_start else n.sum(1))
+        origin[0] = _normalised(starts if self.at_start else n.sum(1))
         visits = _discounted_visits(problem, certificate.empirical.dynamics.P, self.policy)(origin)
         low, high = np.quantile(np.subtract(values[-1], values[0])[:, 0] @ origin[0], [0.1, 0.9])
         # Changes were chosen because they look good, so each may be too high by its error or more.
         self.gain = low - 1.5 * (visits.sum(2) * gains.std(0)).sum(), high
         # A thin pair matters as often as the policy is in its state, and twice so if it is played.
         visits = visits.sum(0)
-        order = np.argsort(-visits - visits.sum(1, keepdims=True), None, "stable")
+        order = _descending(visits + visits.sum(1, keepdims=True))
         thin = problem.available & (n < _JUDGED) & certificate.claimed[:, None]
         self.unjudged = order[thin.take(order)]
 
 
 def _neediest(certificate: _BernsteinTest) -> _Array:
     """List the pairs that need more samples, in order of need."""
-    visits, allocation = (
-        certificate.visits,
-        _target_allocation(certificate, certificate.problem.objective),
-    )
+    visits = certificate.visits
+    allocation = _target_allocation(certificate, certificate.problem.objective)
     missing = _deficits(allocation, visits, max(visits.sum() / 4, 1)).ravel()
     worth = _ratio(missing**2, missing + visits.ravel())  # a sample adds less to a large count
-    return np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
+    return _descending(worth)[: np.count_nonzero(worth)]
 
 
 def _shortage(rule: "_Rule", certificate: _Certificate) -> float:
     """Estimate by what factor the samples must grow, if their frequencies stay as they are."""
-    samples, steps = certificate.samples, certificate.visits.sum()
+    samples = certificate.samples
+    steps = certificate.visits.sum()
     if certificate.stop or not steps:
-        return 1.0 if certificate.stop else math.inf
+        return 1.0 if certificate.stop else inf
     if len(samples.pair) > 20_000:  # a proof is slow, so trust the statistic's trend
         progress = certificate.statistic / certificate.threshold
-        return progress ** (-1 / rule.growth) if progress > 1e-6 else math.inf
+        return progress ** (-1 / rule.growth) if progress > 1e-6 else inf
 
     def enough(factor: float) -> bool:
         more = samples._replace(
@@ -3861,9 +3855,10 @@ def _shortage(rule: "_Rule", certificate: _Certificate) -> float:
         )
         return rule.prove(certificate.problem, more, certificate.policy).stop
 
-    low, high = 1.0, min(1e9, _MAX_STEPS / steps)
+    low = 1.0
+    high = min(1e9, _MAX_STEPS / steps)
     if not enough(high):
-        return math.inf
+        return inf
     while high > 1.5 * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if enough(middle) else (middle, high)
@@ -3890,7 +3885,7 @@ def _melded(a: Any, b: Any, left: _Array, right: _Array) -> int:
 
 @_kernel
 def _replay(
-    rows: tuple[_Array, ...],
+    rows: _Arrays,
     births: _Array,
     order: _Array,
     policy: _Array,
@@ -3942,13 +3937,13 @@ def _replay(
                     break
 
 
-def _generator_of(rows: _Rows) -> np.random.Generator:
+def _generator_of(rows: _Rows) -> _Random:
     """Seed a generator by the rows. Any one fixed seed would be unlucky for some sizes of log."""
     columns = rows.pair, rows.target, rows.follows, np.nan_to_num(rows.reward).round(4) + 0.0
     return np.random.default_rng([zlib.crc32(column.tobytes()) for column in columns])
 
 
-def _shuffled(rows: _Rows, rng: np.random.Generator) -> _Array:
+def _shuffled(rows: _Rows, rng: _Random) -> _Array:
     """Return an order of the rows in which whole episodes are shuffled."""
     begins = np.flatnonzero(~rows.follows)
     shuffled = rng.permutation(len(begins))
@@ -3965,7 +3960,7 @@ def _replay_bounds(
     docs/replay.md has the proof. The interval has its own error probability delta.
     """
     rng = _generator_of(rows)
-    state = rows.pair // problem.available.shape[1]
+    state = rows.pair // problem.n_actions
     births = np.where(rows.first, state, -1)
     if start is not None:
         here = (state >= 0) & (start > 0)[state]
@@ -3991,17 +3986,19 @@ def _mean_return_bounds(
     problem: _Problem, gains: _Array, discounts: _Array, steps: _Array
 ) -> Interval:
     """Bound the walkers' common mean return. Each side uses the best number of the oldest."""
-    ranges, ends = _value_range(problem), []
+    ranges = _value_range(problem)
+    ends = []
     width = ranges.high[0] - ranges.low[0]
     n = np.unique(np.geomspace(1, max(len(gains), 1), 2000).round())[: len(gains)]
     for sign, rest in zip((-1, 1), ranges, strict=True):
         margin = 0.0  # by which the mean is proven to fall short of this end of the range
-        if abs(rest[0]) < math.inf:
+        if abs(rest[0]) < inf:
             returns = gains + discounts * rest.take(steps.astype(int), mode="clip")
             short = np.maximum(sign * (rest[0] - returns), 0)
             mean, square = (np.cumsum(x)[n.astype(int) - 1] / n for x in (short, short**2))
             sigma = np.sqrt(np.maximum(square - mean**2, 0) + 1e-9 * square)  # for rounding
-            level, unit = math.log(2 / problem.delta), width if 0 < width < math.inf else 1.0
+            level = math.log(2 / problem.delta)
+            unit = width if 0 < width < inf else 1.0
             widths = _mean_widths(n, sigma, mean, level, mean, unit)
             margin = (mean - widths).max(initial=0) * (1 - 1e-9)
         ends.append(rest[0] - sign * margin)
@@ -4049,7 +4046,8 @@ def _violations(rows: _Rows, tested: _Array, period: _Array, A: int) -> list[_Vi
     ordered = rows.follows.any()
     longest = np.diff(np.flatnonzero(~rows.follows), append=len(tested)).max() if ordered else 0
     contexts = list(_FIELDS)[1 : None if ordered else 2]
-    words, scores = np.empty(first[-1], np.int64), np.zeros((len(contexts), n_pairs, 4))
+    words = np.empty(first[-1], np.int64)
+    scores = np.zeros((len(contexts), n_pairs, 4))
     period = period.astype(np.uint16, copy=False)
     columns = rows.pair, tested, rows.target, rows.reward, rows.follows, period
     _encode(columns, cuts, A, longest, first.copy(), words)
@@ -4082,7 +4080,7 @@ def _reward_moments(pair: _Array, reward: _Array, moments: _Array) -> None:
 
 @_kernel
 def _encode(
-    rows: tuple[_Array, ...], cuts: _Array, A: int, longest: int, places: _Array, words: _Array
+    rows: _Arrays, cuts: _Array, A: int, longest: int, places: _Array, words: _Array
 ) -> None:
     """Write each tested transition as a word. Those of pair z begin at places[z].
 
@@ -4247,7 +4245,8 @@ def _stride(state: _Array, following: _Array, done: _Array, strides: Iterable[in
             rows = np.flatnonzero(~done[:-stride][:20_000])
             agreement = np.mean(following[rows] == state[rows + stride]) if len(rows) else 1.0
             if agreement > best:
-                best, found = float(agreement), stride
+                best = float(agreement)
+                found = stride
     return found
 
 
@@ -4267,7 +4266,9 @@ def _relabelled(state: _Array, following: _Array, done: _Array) -> bool:
     links = _joint_codes(named, actual)
     _, examples, counts = np.unique(links, return_index=True, return_counts=True)
     common = counts > len(rows) / (20 * max(len(set(named)), 1))
-    old, new, counts = named[examples[common]], actual[examples[common]], counts[common]
+    old = named[examples[common]]
+    new = actual[examples[common]]
+    counts = counts[common]
     one_to_one = len(set(old)) == len(set(new)) == len(counts) > 1
     covered = counts.sum() > 0.8 * len(rows) > 20 * len(counts)
     moved = counts[old != new].sum() > 0.1 * len(rows)
@@ -4335,7 +4336,9 @@ def _surplus_ends(rows: _Rows, kept: _Array, lost: _Array) -> _Array:
 def _selected_rewards(rows: _Rows, kept: _Array, dropped: _Array) -> _Array:
     """List the pairs whose mean reward the `dropped` rows move by more than chance would."""
     both = kept | dropped
-    pair, reward, kept = rows.pair[both], rows.reward[both], kept[both]
+    pair = rows.pair[both]
+    reward = rows.reward[both]
+    kept = kept[both]
     total = partial(np.bincount, pair)
     n, n_kept = total(), total(kept)
     deviations = reward - _ratio(total(reward), n)[pair]
@@ -4370,12 +4373,12 @@ _WINDOW = 2**18  # the latest rows, which are kept for the test of the assumptio
 class _OnlineLearner(_Learner):
     """A learner that also takes one transition at a time, new states, and a changed question."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self.pending: list[_Transition] = []  # those not yet in `samples`
         self.recent: deque[_Transition] = deque(maxlen=_WINDOW)
         self.expected = _UNKNOWN  # the state that continues the trajectory
-        self.budget = math.inf  # the step at which the run will end
+        self.budget = inf  # the step at which the run will end
         self.kept: _Certificate | None = None  # see `certificate`
         self.own_rule: Callable[[], _Array] | None = None  # gives each block's probabilities
         self.own_block = -1  # the block, by its end, for which it last did
@@ -4395,11 +4398,12 @@ class _OnlineLearner(_Learner):
 
     def act(self, state: int) -> int:
         """Draw an action from the behaviour policy."""
-        behaviour, chances = self.choices
-        if behaviour is not (self.behaviour() if self.own_rule else self.schedule.behaviour):
-            totals = self.schedule.behaviour.cumsum(1)
+        behaviour = self.behaviour() if self.own_rule else self.schedule.behaviour
+        last, chances = self.choices
+        if behaviour is not last:
+            totals = behaviour.cumsum(1)
             chances = (totals / totals[:, -1:]).tolist()
-            self.choices = self.schedule.behaviour, chances
+            self.choices = behaviour, chances
         return bisect_right(chances[state], self.rng.random())
 
     def record(self, state: int, action: int, reward: float, target: int, cut: bool) -> None:
@@ -4468,11 +4472,12 @@ class _OnlineLearner(_Learner):
         """Say whether mean rewards will do. They take half the memory of single ones."""
         return n_outcomes > 10**5 and not self.rule.general
 
-    def restate(self, problem: _Problem) -> None:
+    def restate(self, **changes: Any) -> None:
         """Change what is known of the problem, or asked of it."""
-        old, self.problem = self.problem, problem
+        old = self.problem
+        self.problem = problem = old._replace(**changes)
         if problem.generative != old.generative or problem.available is not old.available:
-            self.uniform = uniform = self.as_policy(1.0 * problem.available)
+            self.uniform = uniform = self.as_policy(problem.available)
             self.schedule = self.schedule._replace(
                 oracle=uniform, oracle_sum=0 * uniform, behaviour=uniform
             )
@@ -4493,7 +4498,9 @@ class _OnlineLearner(_Learner):
             widths = [(0, (S - old) * unit * (i == axis)) for i in range(table.ndim)]
             return np.pad(table, widths, constant_values=fill)
 
-        problem, samples, schedule = self.problem, self.samples, self.schedule
+        problem = self.problem
+        samples = self.samples
+        schedule = self.schedule
         start = None if problem.start is None else padded(problem.start)
         available = padded(problem.available, True)
         vars(self).update(
@@ -4501,7 +4508,7 @@ class _OnlineLearner(_Learner):
             samples=samples._replace(
                 pooled=padded(samples.pooled, unit=A), starts=padded(samples.starts)
             ),
-            uniform=self.as_policy(1.0 * available),
+            uniform=self.as_policy(available),
             schedule=schedule._replace(
                 guess=padded(schedule.guess),
                 oracle=padded(schedule.oracle, 1 / A),
@@ -4616,7 +4623,7 @@ def _moves(
     return np.int64(walker)
 
 
-def _binomial(rng: np.random.Generator, n: _Array, p: _Array) -> _Array:
+def _binomial(rng: _Random, n: _Array, p: _Array) -> _Array:
     tiny = (p < 1e-10) & (p > 0)
     if np.count_nonzero(tiny):  # older NumPy is biased there, so thin twice
         p = np.where(tiny, np.sqrt(p), p)
@@ -4632,14 +4639,16 @@ class _Multinomial:
 
     def __init__(self, keys: _Array) -> None:
         self.first = _run_starts(keys)
-        self.keys, rank = keys[self.first], _ages(self.first)
+        self.keys = keys[self.first]
+        rank = _ages(self.first)
         # The length of each left half, and where the right halves begin; the smallest come first.
         lengths = [1 << level for level in range(int(rank.max()).bit_length())]
         self.halves = [(n, np.flatnonzero(rank % (2 * n) == n)) for n in lengths]
 
-    def draw(self, rng: np.random.Generator, totals: _Array, weights: _Array) -> _Array:
+    def draw(self, rng: _Random, totals: _Array, weights: _Array) -> _Array:
         """Split the entry of `totals` for each key, in proportion to `weights`."""
-        weights, chances = weights.copy(), []
+        weights = weights.copy()
+        chances = []
         for length, right in self.halves:
             left = right - length
             weights[left] += weights[right]
@@ -4654,14 +4663,14 @@ class _Multinomial:
         return counts
 
 
-def _shared_out(rng: np.random.Generator, steps: int, weights: _Array) -> _Array:
+def _shared_out(rng: _Random, steps: int, weights: _Array) -> _Array:
     """Share `steps` samples among the pairs. Each gets its share, rounded up or down at random."""
     totals = weights.cumsum()
     ends = np.minimum(totals / totals[-1] * steps + rng.random(), steps)
     return np.diff(ends.astype(np.int64), prepend=0)
 
 
-def _excursions(rng: np.random.Generator, reduction: _Reduction, k: int) -> _Array:
+def _excursions(rng: _Random, reduction: _Reduction, k: int) -> _Array:
     """Draw the counts of all moves in `k` excursions from node 0, using up `reduction`.
 
     Watched on node 0 alone, the chain made k moves. Put the other nodes back one by one: a
@@ -4690,9 +4699,11 @@ class _Walker:
     """
 
     def __init__(
-        self, source: _Array, following: _Array, horizon: int | None, rng: np.random.Generator
+        self, source: _Array, following: _Array, horizon: int | None, rng: _Random
     ) -> None:
-        self.following, self.horizon, self.rng = following, horizon, rng
+        self.following = following
+        self.horizon = horizon
+        self.rng = rng
         self.restart = int(source[-1])
         self.size = self.restart + 1
         self.first = source.searchsorted(np.arange(self.size + 1))
@@ -4709,18 +4720,18 @@ class _Walker:
         slowdown = min(max(cells / 2**16, 1), 30)
         self.chunk = 2**24 if slowdown == 1 else 2**22  # steps short enough for Ctrl-C
         fits = self.size <= 2**12 and cells <= 2**24 and not horizon
-        self.alias_cost = 2000 + cells if fits else math.inf
+        self.alias_cost = 2000 + cells if fits else inf
         if horizon:
             self.leap_cost = horizon * (10_000.0 + 5 * len(source))
         elif self.size <= 3000:
             links = len(np.unique(self.links))
             self.leap_cost = self.size * (30_000 + 10 * links) / slowdown
         else:
-            self.leap_cost = math.inf
+            self.leap_cost = inf
 
     def walk(self, weights: _Array, steps: int, limit: int, engine: str) -> _Array:
         """Walk for a while: about `steps` steps or fewer, and never over `limit`."""
-        eager = engine == "leap" and self.leap_cost < math.inf
+        eager = engine == "leap" and self.leap_cost < inf
         if engine != "step" and steps > (1000 + (self.horizon or 0) if eager else self.leap_cost):
             return (self.episodes if self.horizon else self.leap)(weights, steps, limit)
         if steps > self.alias_cost:
@@ -4732,7 +4743,9 @@ class _Walker:
 
     def step(self, weights: _Array, steps: int) -> _Array:
         """Take every step, by alias tables."""
-        bits, last_width, last_row = self.bits, self.last_width, self.restart << self.bits
+        bits = self.bits
+        last_width = self.last_width
+        last_row = self.restart << self.bits
         wide = (self.restart, last_width) if last_width > 1 << bits else None
         cells = np.empty((last_row + last_width, 2), np.int32)
         words = np.empty(len(cells), np.uint64)
@@ -4743,7 +4756,9 @@ class _Walker:
             rows, work = cells[part].reshape(-1, width, 2), np.empty((2, width))
             _fill_aliases(first, self.following, weights, rows, words[part], work)
         hits = np.zeros(cells.size, np.int32)
-        node, moves, taken = int(self.position[0]), 0, 0
+        node = int(self.position[0])
+        moves = 0
+        taken = 0
         while taken < steps:
             # The restart may never recur, which would waste the scout.
             batch = 1 if node == self.restart else min(steps - taken, self.chunk)
@@ -4781,7 +4796,8 @@ class _Walker:
         """Draw many whole episodes side by side, a step at a time. The current one is cut short."""
         horizon = cast(int, self.horizon)
         n_episodes = min(int(1.01 * steps / self.episode_length) + 1, limit // horizon)
-        walkers, counts = np.zeros(self.size, np.int64), np.zeros(len(weights), np.int64)
+        walkers = np.zeros(self.size, np.int64)
+        counts = np.zeros(len(weights), np.int64)
         walkers[self.restart] = n_episodes
         for _ in range(horizon + 1):
             taken = self.by_node.draw(self.rng, walkers, weights)
@@ -4847,7 +4863,10 @@ class _ModelSampler:
     def __init__(
         self, learner: _OnlineLearner, law: _Samples, bernoulli: bool, engine: str
     ) -> None:
-        self.learner, self.law, self.bernoulli, self.rng = learner, law, bernoulli, learner.rng
+        self.learner = learner
+        self.law = law
+        self.bernoulli = bernoulli
+        self.rng = learner.rng
         S, A = learner.uniform.shape
         self.first_states = np.flatnonzero(law.starts).astype(np.int32)
         self.start = law.starts[self.first_states]
@@ -4862,7 +4881,8 @@ class _ModelSampler:
 
     def counts(self, limit: int) -> tuple[_Array, _Array]:
         """Draw how often each outcome and each start occurs."""
-        learner, n_outcomes = self.learner, len(self.law.pair)
+        learner = self.learner
+        n_outcomes = len(self.law.pair)
         behaviour = learner.behaviour()
         steps = min(learner.schedule.due - learner.steps, limit)
         starts = np.zeros(len(self.law.starts))
@@ -4923,15 +4943,16 @@ _MOST = {"state": _MAX_STATES, "action": _MAX_PAIRS}
 _SLIGHT = 1e-7  # a probability this far below 0 comes from rounding, perhaps in float32
 _Range = tuple[float, float]
 _Shape = tuple[int, ...]
+_Path = str | os.PathLike[str]
 _Settings = dict[str, Any]  # arguments by name, most often those of `Agent`
-_Seed = int | np.random.SeedSequence | np.random.Generator | None
+_Seed = int | np.random.SeedSequence | _Random | None
 
 
 class _Environment(Protocol):
     """Anything with Gymnasium's interface."""
 
-    reset: Callable[..., Any]
-    step: Callable[..., Any]
+    reset: _Function
+    step: _Function
 
 
 # Public signatures quote these, so that `help` prints their names and not what they expand to.
@@ -4988,7 +5009,8 @@ class AssumptionWarning(UserWarning):
 
 def _warn(message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn at the line that called into this file."""
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back and frame.f_globals is globals():
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, kind, depth)
@@ -5084,11 +5106,16 @@ def _unwrapped(value: Any) -> Any:
     return getattr(value, listers[0])()
 
 
+def _blanked(cells: _Array, blank: _Array) -> _Array:
+    """Put None in the cells that are `blank`, if there are any."""
+    return np.where(blank, cast(Any, None), cells) if blank.any() else cells
+
+
 def _array(value: Any) -> _Array:
     """Convert a column or a table to an array that holds each entry exactly, or None for a mask."""
     value = _unwrapped(value)
     if np.ma.is_masked(value):
-        return np.where(value.mask, cast(Any, None), value.data)
+        return _blanked(value.data, value.mask)
     if not isinstance(value, list | tuple):
         return _microseconds(np.asarray(value))
     # NumPy would turn numbers into text beside text, and ids into floats if huge or beside NaN.
@@ -5181,7 +5208,7 @@ def _confidence(delta: Any) -> float:
 
 
 def _tolerance(epsilon: Any) -> float:
-    return _real("epsilon", epsilon, "finite and not negative", lambda x: 0 <= x < math.inf)
+    return _real("epsilon", epsilon, "finite and not negative", lambda x: 0 <= x < inf)
 
 
 def _read_horizon(horizon: Any, n_pairs: int) -> int | None:
@@ -5192,7 +5219,7 @@ def _read_horizon(horizon: Any, n_pairs: int) -> int | None:
     return horizon
 
 
-def _read_range(name: str, value: Any, limit: float = math.inf) -> _Range:
+def _read_range(name: str, value: Any, limit: float = inf) -> _Range:
     ends = _floats(name, value)
     if ends.shape != (2,) or not -limit <= ends[0] < ends[1] <= limit:
         raise ValueError(
@@ -5238,7 +5265,7 @@ def _require_dense(name: str, S: int, A: int, advice: str = "") -> None:
     _require_size(f"{name} is too large: S * A * S", S * A * S, _MAX_TABLE, advice)
 
 
-def _generator(seed: _Seed) -> np.random.Generator:
+def _generator(seed: _Seed) -> _Random:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -5247,7 +5274,7 @@ def _generator(seed: _Seed) -> np.random.Generator:
         ) from None
 
 
-def _picked_for(function: Callable[..., Any], arguments: _Settings) -> _Settings:
+def _picked_for(function: _Function, arguments: _Settings) -> _Settings:
     """Pick, out of one call's arguments, those that `function` takes too."""
     names = inspect.signature(function).parameters
     return {name: arguments[name] for name in names if name in arguments}
@@ -5308,7 +5335,7 @@ class _Guarded:
 
 def _probabilities(name: str, values: _Array, place: Any = None) -> _Array:
     """Check probabilities, and zero those that rounding made negative, as in 1 - 0.8 - 0.2."""
-    _require(name, values, (values >= -_SLIGHT) & (values < np.inf), "must be a probability", place)
+    _require(name, values, (values >= -_SLIGHT) & (values < inf), "must be a probability", place)
     return np.maximum(values, 0, out=values)
 
 
@@ -5330,7 +5357,7 @@ def _pair_table(name: str, value: ArrayLike, shape: _Shape | None = None) -> _Ar
     table = _floats(name, value)
     if table.ndim != 2 or not table.size or (shape and table.shape != shape):
         raise ValueError(f"{name} must have the shape {shape or '(S, A)'}, got {table.shape}")
-    _require(name, table, (table >= 0) & (table < np.inf), "must be finite and not negative")
+    _require(name, table, (table >= 0) & (table < inf), "must be finite and not negative")
     return table
 
 
@@ -5467,7 +5494,7 @@ def _is_exact(name: Any, bits: int = 53) -> bool:
     """Say whether a name is free of floats so large that two ids may have merged in them."""
     if isinstance(name, tuple):
         return all(_is_exact(part, bits) for part in name)
-    return not isinstance(name, float) or not 2**bits <= abs(name) < math.inf
+    return not isinstance(name, float) or not 2**bits <= abs(name) < inf
 
 
 def _folded(name: Any) -> Any:
@@ -5546,7 +5573,8 @@ class _Names:
         counted = isinstance(names, range) and names.step == 1
         self.listed: Any = names if counted else list(map(_plain, names))
         self.typed = self.listed  # the same, in the types in which a simulator takes them
-        self.room, self.unlimited = max(room, len(self.listed)), room == math.inf
+        self.room = max(room, len(self.listed))
+        self.unlimited = room == inf
         try:
             self.indices = {name: i for i, name in enumerate(self.listed)}
         except TypeError as error:
@@ -5674,12 +5702,12 @@ class _Labels(NamedTuple):
 
     def show(self, pair: Any) -> str:
         """Name the pair s * A + a in a message."""
-        state, action = divmod(int(pair), len(self.actions))
+        state, action = divmod(pair, len(self.actions))
         return f"{self.actions.show(action)} in {self.states.show(state)}"
 
     def place(self, pair: Any) -> list[str]:
         """Name a pair as the index of a table."""
-        indices = divmod(int(pair), len(self.actions))
+        indices = divmod(pair, len(self.actions))
         return [_brief(names.listed[index]) for names, index in zip(self, indices, strict=True)]
 
 
@@ -5703,9 +5731,7 @@ def _read_names(kind: str, size: Any, listed: Any, first: Any) -> tuple[_Names, 
     if isinstance(size, _Names):
         return size, listed
     if size is None:
-        names = (
-            _Names(kind, [], math.inf) if listed is None else _Names(kind, _listed(kind, listed))
-        )
+        names = _Names(kind, [], inf) if listed is None else _Names(kind, _listed(kind, listed))
         return names, None
     if _shape(size):
         if kind == "action" and listed is not None:
@@ -5857,9 +5883,7 @@ def _parts_come_first(cells: _Array) -> bool:
     return bool(np.ptp(means.mean(1)) > max(5 * np.ptp(means.mean(0)), cells.std(0).mean()))
 
 
-def _coded(
-    name: str, column: Any, shape: _Shape, unused: Any = False, spare: Any = math.inf
-) -> _Coded:
+def _coded(name: str, column: Any, shape: _Shape, unused: Any = False, spare: Any = inf) -> _Coded:
     """Find the distinct values of a column of any kind. Those in `unused` rows may be anything.
 
     Stop reading if there are more values than there can be states, not counting `spare` of them.
@@ -6083,13 +6107,15 @@ def _read_available(available: Any, labels: _Labels) -> _Array:
 
 def _allowed(state: Any, choices: Any, labels: _Labels) -> _Array:
     """Read one state's actions as a mask: from one action, a list, or a dict of flags or counts."""
-    place, actions = f"available[{_brief(state)}]", labels.actions
+    place = f"available[{_brief(state)}]"
+    actions = labels.actions
     if isinstance(choices, Mapping):
         flags = [x > 0 if isinstance(x, int | float) else x for x in choices.values()]
         choices = itertools.compress(choices, _flags(place, flags, (len(flags),)))
     elif actions.find(choices) >= 0 or not isinstance(choices, Iterable):
         choices = [choices]
-    listed, mask = [], np.zeros(len(actions), bool)
+    listed = []
+    mask = np.zeros(len(actions), bool)
     for action in choices:  # one by one, so that a huge range fails at its first wrong entry
         mask[actions.index(f"an action in {place}", action)] = True
         listed.append(_plain(action))
@@ -6196,7 +6222,8 @@ def _read_policy(policy: Any, labels: _Labels, n_steps: int, available: _Array) 
 
 def _policy_by_name(policy: Any, labels: _Labels, available: _Array) -> _Array:
     states, actions = labels
-    table, listed = np.zeros(labels.shape), []
+    table = np.zeros(labels.shape)
+    listed = []
     for state, choice in policy.items():
         if (row := states.find(state)) >= 0:  # it may know of states that these data do not
             table[row] += _weights(f"policy[{_brief(state)}]", choice, actions)
@@ -6244,8 +6271,19 @@ class _Outcomes(NamedTuple):
         """Return what planning works on, given the mean rewards."""
         onward = ~self.ends & ~terminal[self.pair // R.shape[1]]
         pair, state, probability, _, _ = self.take(onward)
-        ending = _sums(self.pair, self.probability * ~onward, R.size)
+        ending = _sums(self.pair, self.probability * ~onward, *R.shape)
         return _Dynamics(_matrix(pair, state, probability, (R.size, len(R))), R, ending)
+
+    def cover(self, S: int, A: int) -> _Array:
+        """Mark the pairs that have an outcome."""
+        return _sums(self.pair, None, S, A) > 0
+
+    def mean_rewards(self, S: int, A: int, otherwise: float = -inf) -> _Array:
+        """Average each pair's rewards, with no rounding where they are all equal."""
+        base = np.full(S * A, otherwise)
+        base[self.pair] = self.reward
+        excess = self.probability * (self.reward - base[self.pair])
+        return base.reshape(S, A) + _sums(self.pair, excess, S, A)
 
     def with_loops(self, marked: _Array, rewards: _Array, ends: _Array, A: int) -> "_Outcomes":
         """Give the `marked` states an action that stays there, and put the entries in order."""
@@ -6341,7 +6379,7 @@ class MDP(_Guarded):
         gamma: float,
         *,
         bernoulli: bool = _TRUE_IF_POSSIBLE,
-        reward_range: tuple[float, float] | None = None,
+        reward_range: _Range | None = None,
         terminated: "_Column" = None,
         terminal_rewards: str | None = None,
         dead_ends: str | None = None,
@@ -6375,20 +6413,18 @@ class MDP(_Guarded):
         self.horizon = _read_horizon(horizon, S * A)
         self.start = None if start is None else _frozen(_read_start(start, labels.states))
         self._ending = None if terminated is None else _read_terminated(terminated, labels)
-        self._terminal = _terminal_states(self._ending, self.start, S)
-        final = _final_states(self._ending, S) | self._terminal
+        self._terminal, final = _terminal_states(self._ending, self.start, S)
 
         outcomes = _usable(draft._replace(labels=labels), available, final)
-        outcomes = _with_endings(outcomes, self._ending, A)
+        outcomes = _with_endings(outcomes, self._ending)
         if _pays_terminal_states(terminal_rewards, outcomes, self._terminal, final, labels):
-            outcomes = _paying_terminal_states(outcomes, final, A)
+            outcomes = _paying_terminal_states(outcomes, final, A, self.horizon)
             self._ending, self._terminal = None, np.zeros(S, bool)
-            _warn_of_cut_payment(self, outcomes, final)
         outcomes = self._without_dead_ends(outcomes, dead_ends, draft.listed)
         self.episodic = terminated is not None or bool(outcomes.ends.any())
         self._set_rewards(outcomes, reward_range, bernoulli)
-        self.available = _frozen(np.bincount(outcomes.pair, minlength=S * A).reshape(S, A) > 0)
-        self.R = _frozen(_mean_rewards(self._outcomes, S * A, self.reward_range[0]).reshape(S, A))
+        self.available = _frozen(outcomes.cover(S, A))
+        self.R = _frozen(self._outcomes.mean_rewards(S, A, self.reward_range[0]))
         self._built = True
         if self._written:
             _warn_of_free_exit(self)
@@ -6396,14 +6432,15 @@ class MDP(_Guarded):
 
     def _without_dead_ends(self, outcomes: _Outcomes, meaning: Any, listed: _Array) -> _Outcomes:
         """Finish or forbid the states with no action. Either way, they become terminal."""
-        (S, A), show = self._labels.shape, self._labels.states.show
+        S, A = self._labels.shape
+        show = self._labels.states.show
         forbids = meaning is not None and _option("dead_ends", meaning, *_DEAD_ENDS) == "forbidden"
         if forbids:
-            means = _mean_rewards(outcomes, S * A, -np.inf).reshape(S, A)
+            means = outcomes.mean_rewards(S, A)
             with _naming(show):
                 safe = _safe_pairs(outcomes.dynamics(means, self._terminal), self._open_ended)
             outcomes = outcomes.take(safe.take(outcomes.pair))
-        dead = np.bincount(outcomes.pair // A, minlength=S) == 0
+        dead = outcomes.cover(S, A).sum(1) == 0
         self._forbidden, self._terminal = dead & forbids, self._terminal | dead
         if not dead.any():
             return outcomes
@@ -6492,7 +6529,7 @@ class MDP(_Guarded):
         S, A = self._labels.shape
         _require_dense(f"mdp.{name}", S, A)
         cells = self._outcomes.pair * S + self._outcomes.state
-        return _sums(cells, entries, S * A * S).reshape(S, A, S)
+        return _sums(cells, entries, S, A, S)
 
     @cached_property
     def P(self) -> _Array:
@@ -6512,7 +6549,7 @@ class MDP(_Guarded):
     @cached_property
     def _dynamics(self) -> "_Dynamics":
         """What planning works on."""
-        R = np.where(self.available, np.where(self._terminal[:, None], 0, self.R), -np.inf)
+        R = _only(self.available, np.where(self._terminal[:, None], 0, self.R))
         return self._outcomes.dynamics(R, self._terminal)
 
     @classmethod
@@ -6586,7 +6623,7 @@ class MDP(_Guarded):
             options["start"] = start
         mdp = cls.__new__(cls)._build(draft, gamma, **options)
         if mdp.start is None and not mdp.horizon:
-            return mdp._but(start=_frozen(_normalised(1.0 * _live_states(mdp))), _start_given=False)
+            return mdp._but(start=_frozen(_normalised(_live_states(mdp))), _start_given=False)
         return mdp
 
     @classmethod
@@ -6664,7 +6701,8 @@ class MDP(_Guarded):
         stages = list(stages) if isinstance(stages, Iterable) else []
         if not stages or not all(isinstance(x, MDP) and x.gamma == stages[0].gamma for x in stages):
             raise ValueError("stages must be a list of MDPs, one for each step, with one gamma")
-        first, draft = stages[0], _read_stages(stages, final_values)
+        first = stages[0]
+        draft = _read_stages(stages, final_values)
         if first.start is not None and first._start_given:
             start = _start_by_name(first.start, first._labels.states)
             options.setdefault("start", {(0, state): x for state, x in start.items()})
@@ -6680,13 +6718,14 @@ class _Draft(NamedTuple):
 
     labels: _Labels
     outcomes: _Outcomes
-    listed: _Array  # (S,): false for a state that a table of outcomes leaves without any
+    listed: Any = True  # (S,): false for a state that a table of outcomes leaves without any
     R: Any = None  # the rewards of each pair or state, as the user gave them, if not in `outcomes`
     doubt: str = ""  # a warning that bears on the claims of any run
 
 
-def _numbers(S: int, A: int) -> _Labels:
-    return _Labels(_Names("state", S), _Names("action", A))
+def _labelled(states: Any, actions: Any) -> _Labels:
+    """Make labels from lists of names, or from their counts."""
+    return _Labels(_Names("state", states), _Names("action", actions))
 
 
 def _draft(
@@ -6697,18 +6736,17 @@ def _draft(
     reward: _Array,
     ends: Any = False,
 ) -> _Draft:
-    S, _ = labels.shape
     _require_size("the number of outcomes", len(pair), _MAX_TABLE)
     ends = np.broadcast_to(ends, len(pair))
     outcomes = _Outcomes(pair.astype(np.int32), state.astype(np.int32), probability, reward, ends)
-    return _Draft(labels, outcomes, np.ones(S, bool))
+    return _Draft(labels, outcomes)
 
 
 def _table_draft(labels: _Labels, *columns: _Array) -> _Draft:
     """Make the draft of a table with a row for each outcome, which may leave some states out."""
-    outcomes, (S, A) = _draft(labels, *columns).outcomes, labels.shape
+    outcomes = _draft(labels, *columns).outcomes
     outcomes = outcomes.take(outcomes.probability > 0)
-    return _Draft(labels, outcomes, np.bincount(outcomes.pair // A, minlength=S) > 0)
+    return _Draft(labels, outcomes, outcomes.cover(*labels.shape).any(1))
 
 
 def _entries(name: str, table: Any) -> tuple[_Array, _Array, _Array]:
@@ -6730,7 +6768,8 @@ _USE_STAGES = ". If the model changes with time, build one for each step, and us
 
 def _read_arrays(P: Any, R: Any) -> _Draft:
     """Read ``P[s, a, next]``, and rewards for each pair or each transition."""
-    shape, swapped = _shape(P), "; the axes look swapped"
+    shape = _shape(P)
+    swapped = "; the axes look swapped"
     if sparse.issparse(P) and len(shape) == 2 and shape[1] and not shape[0] % shape[1]:
         shape = shape[1], shape[0] // shape[1], shape[1]
     if len(shape) != 3 or shape[0] != shape[2] or 0 in shape:
@@ -6742,14 +6781,14 @@ def _read_arrays(P: Any, R: Any) -> _Draft:
     S, A = _sizes(*shape[:2])
     if not sparse.issparse(P):
         _require_dense("P", S, A, ". Pass a sparse matrix, or use MDP.from_transitions")
-    if _shape(R) not in ((S, A), shape):
-        hint = swapped if _shape(R) in ((A, S), (A, S, S)) else _USE_STAGES * (len(_shape(R)) > 2)
-        raise ValueError(f"R must have the shape {(S, A)} or {shape}, got {_shape(R)}{hint}")
+    if (layout := _shape(R)) not in ((S, A), shape):
+        hint = swapped if layout in ((A, S), (A, S, S)) else _USE_STAGES * (len(layout) > 2)
+        raise ValueError(f"R must have the shape {(S, A)} or {shape}, got {layout}{hint}")
     pair, state, probability = _entries("P", P)
-    if _shape(R) == shape:
-        reward = _floats("R", R).reshape(-1, S)[pair, state]
-        return _draft(_numbers(S, A), pair, state, probability, reward)
-    return _draft(_numbers(S, A), pair, state, probability, np.zeros(len(pair)))._replace(R=R)
+    draft = partial(_draft, _labelled(S, A), pair, state, probability)
+    if layout == shape:
+        return draft(_floats("R", R).reshape(-1, S)[pair, state])
+    return draft(np.zeros(len(pair)))._replace(R=R)
 
 
 def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
@@ -6769,7 +6808,8 @@ def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
     if layout not in ((S,), (S, A), shape) and not vectors:
         raise ValueError(f"R must have the shape {(S,)}, {(S, A)} or {shape}, got {layout}")
     by_transition = layout == shape
-    parts, axes = [], [_Names("state", states or S)] * 2
+    parts = []
+    axes = [_Names("state", states or S)] * 2
 
     def square(name: str, matrix: Any) -> Any:
         if _shape(matrix) != (S, S):
@@ -6785,7 +6825,7 @@ def _read_layers(P: Any, R: Any, states: Any) -> _Draft:
         else:
             reward = _floats(f"R[{a}]", paid)[s, state]
         parts.append((s * A + a, state, probability, reward))
-    draft = _draft(_numbers(S, A), *map(np.concatenate, zip(*parts, strict=True)))
+    draft = _draft(_labelled(S, A), *map(np.concatenate, zip(*parts, strict=True)))
     if by_transition:
         return draft
     if not hasattr(R, "iloc") and not hasattr(R, "columns"):  # whose labels are read later
@@ -6802,7 +6842,7 @@ def _read_quantecon(ddp: Any) -> tuple[_Draft, float]:
     S, A = _sizes(ddp.num_states, int(ddp.a_indices.max()) + 1)
     pairs = ddp.s_indices.astype(np.int64) * A + ddp.a_indices
     row, state, probability = _entries("Q", ddp.Q)
-    draft = _draft(_numbers(S, A), pairs[row], state, probability, _floats("R", ddp.R)[row])
+    draft = _draft(_labelled(S, A), pairs[row], state, probability, _floats("R", ddp.R)[row])
     return draft, ddp.beta
 
 
@@ -6814,19 +6854,18 @@ def _read_rows(
     shape = reward.shape
     if reward.ndim != 1 or not len(reward):
         raise ValueError(f"rewards must be a column with at least one row, got the shape {shape}")
-    _require("rewards", reward, reward < np.inf, "must be finite")
+    _require("rewards", reward, reward < inf, "must be finite")
     probability = _floats("probabilities", _cells("probabilities", probabilities, shape))
     _probabilities("probabilities", probability)
     ends = _flags("terminated", terminated, shape)
-    here, action = _coded("states", states, shape, spare=0), _coded("actions", actions, shape)
+    here = _coded("states", states, shape, spare=0)
+    action = _coded("actions", actions, shape)
     there = _coded("next_states", next_states, shape, ends)
     here.require(here.present(), "must name a state")
     action.require(action.present(), "must name an action")
     there.require(there.present() | ends, "must name a state, unless the row is terminated")
-    labels = _Labels(
-        _Names("state", _distinct_names("state", here.values + there.among(~ends))),
-        _Names("action", _distinct_names("action", action.values)),
-    )
+    named = _distinct_names("state", here.values + there.among(~ends))
+    labels = _labelled(named, _distinct_names("action", action.values))
     S, A = _sizes(*labels.shape)
     s, following = here.indices(labels.states), there.indices(labels.states)
     following = np.where(following < 0, s, following)  # of a terminated row, and so never used
@@ -6843,7 +6882,8 @@ def _read_stages(stages: list[MDP], final_values: Any) -> _Draft:
         _Names(axis[0].kind, [*dict.fromkeys(itertools.chain(*axis))])
         for axis in zip(*(stage._labels for stage in stages), strict=True)
     )
-    S, rows = len(states), []
+    S = len(states)
+    rows = []
     for step, stage in enumerate(stages):
         state = step * S + np.array([*map(states.find, stage._labels.states)])
         action = np.array([*map(actions.find, stage._labels.actions)])
@@ -6851,7 +6891,7 @@ def _read_stages(stages: list[MDP], final_values: Any) -> _Draft:
         pair, following, probability, reward, ends = stage._written or stage._outcomes
         s, a = np.divmod(pair, stage.n_actions)
         reward = np.where(stage._terminal[s], 0.0, reward)
-        reward[stage._forbidden[s]] = -np.inf
+        reward[stage._forbidden[s]] = -inf
         ends = ends | stage._terminal[s]
         if step == len(stages) - 1:
             final = _read_values("final_values", final_values, stage._labels.states)[following]
@@ -6859,9 +6899,9 @@ def _read_stages(stages: list[MDP], final_values: Any) -> _Draft:
             ends[:] = True
         rows.append((state[s], action[a], S + state[following], probability, reward, ends))
     draft = _read_rows(*map(np.concatenate, zip(*rows, strict=True)))
-    names = _Labels(
-        _Names("state", [(x // S, states.listed[x % S]) for x in draft.labels.states]),
-        _Names("action", [actions.listed[x] for x in draft.labels.actions]),
+    names = _labelled(
+        [(x // S, states.listed[x % S]) for x in draft.labels.states],
+        [actions.listed[x] for x in draft.labels.actions],
     )
     return draft._replace(labels=names)
 
@@ -6876,7 +6916,7 @@ def _read_values(name: str, values: Any, states: _Names) -> _Array:
         raise ValueError(
             f"{name} must have a value for each of {len(states)} states, got {table.shape}"
         )
-    _require(name, table, table < np.inf, "must be a number or -inf")
+    _require(name, table, table < inf, "must be a number or -inf")
     return np.broadcast_to(table, len(states))
 
 
@@ -6889,7 +6929,8 @@ def _renamed(old: _Names, given: Any) -> _Names:
 
 def _read_terminated(terminated: Any, labels: _Labels) -> _Array:
     """Read the chance that each state or transition ends an episode, or the states that do."""
-    states, (S, A) = labels.states, labels.shape
+    states = labels.states
+    S, A = labels.shape
     listed = [terminated] if not _shape(terminated) and states.find(terminated) >= 0 else terminated
     if _are_names(listed, states):
         return 1.0 * states.mask(list(map(states.find, listed)))
@@ -6919,19 +6960,20 @@ def _are_names(values: Any, states: _Names) -> bool:
     return 0 < len(set(indices) - {-1}) == len(indices) and not could_be_flags
 
 
-def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> _Array:
-    """Find the states in which no action is ever taken: entering ends, and nothing starts there."""
-    if ending is None or ending.ndim == 3:
-        return np.zeros(S, bool)
-    return _final_states(ending, S) if start is None else (ending == 1) & (start == 0)
+def _terminal_states(ending: _Array | None, start: _Array | None, S: int) -> tuple[_Array, _Array]:
+    """Find the terminal states and the final ones.
 
-
-def _final_states(ending: _Array | None, S: int) -> _Array:
-    """Find the states whose entry always ends an episode, even if one may also start there."""
+    Entering a final state always ends an episode. It is also terminal if nothing starts there, so
+    that no action is ever taken in it.
+    """
+    terminal = np.zeros(S, bool)
     if ending is None:
-        return np.zeros(S, bool)
+        return terminal, terminal
     final = (ending.reshape(-1, S) == 1).all(0)
-    return final & ~final.all()  # if every step ends an episode, each state is a start
+    final &= ~final.all()  # if every step ends an episode, each state is a start
+    if ending.ndim == 1:
+        terminal = final if start is None else (ending == 1) & (start == 0)
+    return terminal, final | terminal
 
 
 def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
@@ -6942,8 +6984,7 @@ def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
     if draft.R is not None:  # only now are the names known
         R += _floats("R", _in_order_of("R", draft.R, labels)).reshape(S, -1)
         outcomes = outcomes._replace(reward=R.take(outcomes.pair))
-    allowed = _read_available(available, labels).ravel()
-    allowed &= np.bincount(outcomes.pair, minlength=S * A) > 0
+    allowed = (_read_available(available, labels) & outcomes.cover(S, A)).ravel()
     allowed[outcomes.pair[np.isneginf(outcomes.reward)]] = False
     if not allowed[outcomes.pair].all():
         outcomes = outcomes.take(allowed[outcomes.pair])
@@ -6963,14 +7004,14 @@ def _usable(draft: _Draft, available: Any, terminal: _Array) -> _Outcomes:
     return outcomes._replace(probability=outcomes.probability / totals[outcomes.pair])
 
 
-def _with_endings(outcomes: _Outcomes, ending: _Array | None, A: int) -> _Outcomes:
+def _with_endings(outcomes: _Outcomes, ending: _Array | None) -> _Outcomes:
     """Split each outcome into the part that ends the episode and the part that goes on."""
     if ending is None:
         return outcomes
     if ending.ndim == 1:
         chance = ending[outcomes.state]
     else:
-        chance = ending[outcomes.pair // A, outcomes.pair % A, outcomes.state]
+        chance = ending.reshape(-1, len(ending))[outcomes.pair, outcomes.state]
     shares = np.column_stack([1 - chance, chance]).ravel()
     both = outcomes.take(np.repeat(np.arange(len(chance)), 2))
     ends = both.ends | np.tile([False, True], len(chance))
@@ -6998,29 +7039,29 @@ def _pays_terminal_states(
     return False
 
 
-def _paying_terminal_states(outcomes: _Outcomes, terminal: _Array, A: int) -> _Outcomes:
+def _paying_terminal_states(
+    outcomes: _Outcomes, terminal: _Array, A: int, horizon: int | None
+) -> _Outcomes:
     """End episodes a step later: on leaving a terminal state, by its best action alone."""
-    means = _mean_rewards(outcomes, len(terminal) * A, -np.inf).reshape(-1, A)
+    best = outcomes.mean_rewards(len(terminal), A).argmax(1)
     state, action = np.divmod(outcomes.pair, A)
-    ends = terminal[state] | (outcomes.ends & ~terminal[outcomes.state])
-    return outcomes._replace(ends=ends).take(~terminal[state] | (action == means.argmax(1)[state]))
-
-
-def _warn_of_cut_payment(mdp: MDP, outcomes: _Outcomes, terminal: _Array) -> None:
-    if mdp.horizon and outcomes.reward[terminal[outcomes.pair // mdp.n_actions]].any():
+    leaves, is_best = terminal[state], action == best[state]
+    if horizon and outcomes.reward[leaves & is_best].any():
         _warn(
             "a terminal state's reward is paid a step after it is entered, so an episode that "
             "enters it on the last step of the horizon does not get it. To pay it then too, use "
             "MDP.from_stages([mdp] * horizon, final_values=...)"
         )
+    ends = leaves | (outcomes.ends & ~terminal[outcomes.state])
+    return outcomes._replace(ends=ends).take(~leaves | is_best)
 
 
 def _warn_of_free_exit(mdp: MDP) -> None:
     """Warn if a state was taken as finished, where that may be a way to escape from costs."""
-    acted = np.bincount(mdp._written.pair // mdp.n_actions, minlength=mdp.n_states)
-    exits = np.setdiff1d(mdp._written.target, np.append(acted.nonzero(), _END))
+    written = mdp._written
+    exits = np.setdiff1d(written.target, np.append(written.pair // mdp.n_actions, _END))
     with contextlib.suppress(ValueError):  # an infinite value is refused later
-        if len(exits) and mdp._written.reward.min() < 0 and _solved(mdp).values.min() < -_TIE:
+        if len(exits) and written.reward.min() < 0 and _solved(mdp).values.min() < -_TIE:
             _warn(
                 f"{mdp._labels.states.show(exits[0])} has no action, so it ends the episode at no "
                 f"cost, while other states have negative values. {_CHOOSE_DEAD_ENDS}"
@@ -7035,14 +7076,6 @@ def _solved(mdp: MDP) -> _Solution:
         return _policy_iteration(P, R, mdp.gamma)
     with _naming(mdp._labels.states.show):
         return _solve_undiscounted(mdp._dynamics)
-
-
-def _mean_rewards(outcomes: _Outcomes, n_pairs: int, otherwise: float) -> _Array:
-    """Average each pair's rewards, with no rounding where they are all equal."""
-    base = np.full(n_pairs, float(otherwise))
-    base[outcomes.pair] = outcomes.reward
-    excess = outcomes.probability * (outcomes.reward - base[outcomes.pair])
-    return base + _sums(outcomes.pair, excess, n_pairs)
 
 
 def _live_states(mdp: MDP) -> _Array:
@@ -7156,7 +7189,7 @@ def _read_outcome(
             f"{place} must list (probability, next state, reward, terminated), "
             f"got {_brief(outcome)}"
         ) from None
-    if not -_SLIGHT <= probability < math.inf:
+    if not -_SLIGHT <= probability < inf:
         raise ValueError(f"{place} has the probability {probability}")
     if (ends := _truth(terminated)) < 0:
         raise ValueError(f"terminated in {place} is {_brief(terminated)}, but {_FLAG_NEED}")
@@ -7227,6 +7260,10 @@ def _require_mdp(mdp: Any) -> MDP:
 # ======================================================================================
 
 
+_Table = dict[str, _Array]  # columns by their titles
+_Lines = Sequence[tuple[str, Any]]  # of a summary, each a label and its text
+
+
 def _outward(table: _Array, horizon: int | None) -> _Array:
     """Drop a leading axis of steps, which users see only if there is a horizon."""
     return table if horizon else table[0]
@@ -7235,11 +7272,6 @@ def _outward(table: _Array, horizon: int | None) -> _Array:
 def _at_step(table: Any, horizon: int | None, step: Any) -> _Array:
     """Pick one step of a table as users see it."""
     return table[_whole("step", step, 0, horizon - 1)] if horizon else table
-
-
-def _blanked(actions: _Array, blank: _Array) -> _Array:
-    """Put None for the placeholders in a table's column of actions."""
-    return np.where(blank, cast(Any, None), actions) if blank.any() else actions
 
 
 def _policy_text(
@@ -7259,11 +7291,11 @@ def _policy_text(
     return "{" + ", ".join(pairs + ["..."] * (len(states) > most)) + "}" + when
 
 
-def _lines_text(headline: str, lines: Iterable[tuple[str, Any]]) -> str:
+def _lines_text(headline: str, lines: _Lines) -> str:
     return "\n".join([headline, *(f"  {name:<14}{text}" for name, text in lines if text)])
 
 
-def _html(caption: str, columns: dict[str, _Array], lines: Sequence[tuple[str, str]] = ()) -> str:
+def _html(caption: str, columns: _Table, lines: _Lines = ()) -> str:
     """Render a table for Jupyter, with its middle cut out if it is long."""
 
     def line(tag: str, cells: Iterable[Any]) -> str:
@@ -7337,7 +7369,7 @@ class Plan:
         index = self._mdp._labels.states.index("state", state)
         return _plain(_at_step(self.policy, self._mdp.horizon, step)[index])
 
-    def table(self, step: int = 0) -> dict[str, _Array]:
+    def table(self, step: int = 0) -> _Table:
         """Make a table with a row for each state, ready for ``pandas.DataFrame``.
 
         Parameters
@@ -7390,15 +7422,15 @@ def policy_iteration(mdp: MDP) -> Plan:
         _warn_if_endless(mdp, policy)
     own = values if mdp.horizon else q[np.arange(len(q)), policy]  # so that its gap is exactly 0
     gaps = np.maximum(own[..., None] - q, 0)
-    values[..., mdp._forbidden] = q[..., mdp._forbidden, :] = -np.inf
+    values[..., mdp._forbidden] = q[..., mdp._forbidden, :] = -inf
     return Plan(mdp._labels.actions.array[policy], values, q, gaps, mdp)
 
 
 def _warn_if_endless(mdp: MDP, policy: _Array) -> None:
     """Warn where the best policy never ends an episode, though another would."""
-    nowhere, own = np.zeros(mdp.n_states, bool), policy[:, None] == np.arange(mdp.n_actions)
-    can_end = _ending_policy(mdp._dynamics, mdp.available, nowhere) >= 0
-    endless = can_end & (_ending_policy(mdp._dynamics, own, nowhere) < 0)
+    own = policy[:, None] == np.arange(mdp.n_actions)
+    can_end = _ending_policy(mdp._dynamics, mdp.available) >= 0
+    endless = can_end & (_ending_policy(mdp._dynamics, own) < 0)
     if endless.any():
         _warn(
             "the best policy never ends its episode from "
@@ -7429,30 +7461,27 @@ def evaluate_policy(mdp: MDP, policy: "_Policy") -> _Array:
     """
     P, R, ending = _require_mdp(mdp)._dynamics
     weights = _read_policy(policy, mdp._labels, mdp.horizon or 1, mdp.available)
-    live = _live_states(mdp)
+    show = mdp._labels.states.show
     silent = ~weights.any(2).all(0)
-    if (silent & live).any():
-        raise ValueError(
-            f"policy has no action for {mdp._labels.states.show((silent & live).argmax())}"
-        )
-    weights = np.where((silent | mdp._terminal)[:, None], _normalised(1.0 * mdp.available), weights)
+    if (missing := silent & _live_states(mdp)).any():
+        raise ValueError(f"policy has no action for {show(missing.argmax())}")
+    weights = np.where((silent | mdp._terminal)[:, None], _normalised(mdp.available), weights)
     _require_allowed(weights, mdp.available, mdp._labels)
     R = np.where(mdp.available, R, 0)
-    penalty = np.where(mdp._forbidden, np.inf, 0)
+    penalty = np.where(mdp._forbidden, inf, 0)
     if not mdp._open_ended:
-        return (
-            _outward(_policy_values(P, R, weights, mdp.gamma, mdp.horizon), mdp.horizon) - penalty
-        )
+        values = _policy_values(P, R, weights, mdp.gamma, mdp.horizon)
+        return _outward(values - penalty, mdp.horizon)
     (weights,) = weights
     chain, rewards = _chain(P, weights), (weights * R).sum(1)
-    ends = (weights * ending.reshape(R.shape)).sum(1)
+    ends = (weights * ending).sum(1)
     endless = _end_components(chain, (ends == 0)[:, None])[:, 0]
     if (paying := endless & (weights * abs(R)).any(1)).any():
         raise ValueError(
-            f"the policy never ends its episode from {mdp._labels.states.show(paying.argmax())}, "
+            f"the policy never ends its episode from {show(paying.argmax())}, "
             f"where rewards keep coming, so its value is not finite. {_USE_HORIZON}"
         )
-    with _naming(mdp._labels.states.show):
+    with _naming(show):
         return _total_rewards(_chain(chain, 1.0 * ~endless[:, None]), rewards) - penalty
 
 
@@ -7492,7 +7521,7 @@ def _start_law(mdp: MDP) -> _Array:
     if not mdp.episodic and not mdp.horizon:
         return 1.0 * first
     live = _live_states(mdp)
-    reached = _moves_from(_adjacency(mdp), first) < (mdp.horizon or np.inf)
+    reached = _moves_from(_adjacency(mdp), first) < (mdp.horizon or inf)
     return 1.0 * first if live[first] and reached[live].all() else live / live.sum()
 
 
@@ -7505,7 +7534,7 @@ def _reachable(mdp: MDP) -> _Array:
 
 def _restarting_graph(mdp: MDP, states: _Array) -> _Matrix:
     """Return the moves among `states`, and through a last node that stands for a restart."""
-    ends = (mdp._dynamics.ending.reshape(mdp._labels.shape).sum(1) > 0) | bool(mdp.horizon)
+    ends = (mdp._dynamics.ending.sum(1) > 0) | bool(mdp.horizon)
     moves = sparse.csr_matrix(_adjacency(mdp))[states][:, states]
     return sparse.bmat([[moves, ends[states, None]], [_start_law(mdp)[None, states], None]], "csr")
 
@@ -7593,7 +7622,7 @@ def communication_parameter(mdp: MDP) -> int:
     graph = _restarting_graph(mdp, states).toarray() > 0
     edges = graph[:-1, :-1] | np.outer(graph[:-1, -1], graph[-1, :-1])
     distances = csgraph.shortest_path(_edges(edges), unweighted=True)
-    round_trips = 1 + np.where(edges.T, distances, np.inf).min(1)
+    round_trips = 1 + np.where(edges.T, distances, inf).min(1)
     return int(max(distances.max(), round_trips.max()))
 
 
@@ -7692,8 +7721,7 @@ def oracle_allocation(mdp: MDP, method: str = "exact", generative: bool = False)
         weights = _generative_weights(terms)
         floor = (terms.H.sum() ** 0.5 + terms.H_star**0.5) ** 2
     else:
-        exact = _checked_weights(mdp.P, terms)
-        weights, floor = exact.weights, exact.floor
+        weights, floor = _checked_weights(mdp.P, terms)
         if method == "subgradient" and terms.H_star:  # the exact method only supplies the proof
             weights = _subgradient_weights(mdp.P, terms)
     value = _upper_bound(terms, weights)
@@ -7753,8 +7781,8 @@ def lower_bound(mdp: MDP, seed: _Seed = 0) -> LowerBound:
     low, high = limits = mdp.reward_range
 
     def alternative(laws: _Array) -> MDP:
-        R = np.clip(low + (high - low) * laws[..., -1], low, high)
-        return MDP(laws[..., :-2], R, unit.gamma, reward_range=limits)._but(_labels=mdp._labels)
+        R = np.clip(low + (high - low) * laws[_REWARDS], low, high)
+        return MDP(laws[_MOVES], R, unit.gamma, reward_range=limits)._but(_labels=mdp._labels)
 
     return LowerBound(value, weights, list(map(alternative, found)))
 
@@ -7852,7 +7880,7 @@ def transition_kl(counts: "ArrayLike", P: "ArrayLike") -> float:
     n, laws = _floats("counts", counts), _floats("P", P)
     if n.ndim != 3 or n.shape != laws.shape:
         raise ValueError(f"counts and P must share a shape (S, A, S), got {n.shape}, {laws.shape}")
-    _require("counts", n, (n >= 0) & (n < np.inf), "must be finite and not negative")
+    _require("counts", n, (n >= 0) & (n < inf), "must be finite and not negative")
     laws = _distributions("P", laws, skip=~laws.any(-1))
     return _kl_sum(n.reshape(-1, n.shape[2]), laws.reshape(-1, n.shape[2]))
 
@@ -7969,11 +7997,12 @@ class _Codebook:
     """
 
     def __init__(self, labels: _Labels, subset: Any, available: Any) -> None:
-        self.labels, states = labels, labels.states
-        self.declared = list(range(len(states)))  # the index of each slot's state
+        self.labels = labels
+        self.states, self.actions = labels
+        self.declared = list(range(len(self.states)))  # the index of each slot's state
         if subset is not None:
-            self.declared = np.flatnonzero(_read_subset("states", subset, states)).tolist()
-        self.slots = {states.listed[index]: slot for slot, index in enumerate(self.declared)}
+            self.declared = np.flatnonzero(_read_subset("states", subset, self.states)).tolist()
+        self.slots = {self.states.listed[index]: slot for slot, index in enumerate(self.declared)}
         table = _read_available(None if callable(available) else available, labels)
         self.allowed = table.tolist()  # lists are quick to look up
         for index in np.flatnonzero(~table.any(1) & ~self.left_out):
@@ -7986,24 +8015,24 @@ class _Codebook:
         """Set the actions of one state."""
         if not mask.any():
             raise ValueError(
-                f"available leaves no action in {self.labels.states.show(index)}. If episodes end "
+                f"available leaves no action in {self.states.show(index)}. If episodes end "
                 "there, mark the steps into that state as terminated, and leave the state out of "
                 "states="
             )
         self.allowed[index] = mask.tolist()
         vars(self).pop("available", None)
 
-    def ask(self, available: Callable[..., Any]) -> None:
+    def ask(self, available: _Function) -> None:
         """Ask a function for the actions of each state that it has not been asked about."""
         for index in self.declared[self.n_asked :]:
-            state = self.labels.states.typed[index]
+            state = self.states.typed[index]
             self.allow(index, _allowed(state, available(state), self.labels))
             self.n_asked += 1
 
     @property
     def n_slots(self) -> int:
         """How many slots the learner needs."""
-        states = self.labels.states
+        states = self.states
         if states.full:
             return len(self.declared)
         return len(states) + 1 if states.unlimited else int(states.room)
@@ -8022,14 +8051,14 @@ class _Codebook:
     def on_states(self, table: _Array, fill: Any = 0, axis: int = 0) -> _Array:
         """Turn a table with an axis of slots into one over the named states."""
         slots = np.moveaxis(table, axis, 0)
-        full = np.full((len(self.labels.states), *slots.shape[1:]), fill, table.dtype)
+        full = np.full((len(self.states), *slots.shape[1:]), fill, table.dtype)
         full[self.declared] = slots[: len(self.declared)]
         return np.ascontiguousarray(np.moveaxis(full, 0, axis))
 
     @property
     def left_out(self) -> _Array:
         """A mask of the named states that have no slot, since no action is taken in them."""
-        return ~self.labels.states.mask(self.declared)
+        return ~self.states.mask(self.declared)
 
     @property
     def slot_table(self) -> _Array:
@@ -8038,20 +8067,20 @@ class _Codebook:
 
     def names(self, slots: Any) -> _Array:
         """Name the states of the marked slots."""
-        return self.labels.states.array[self.on_states(slots, False)]
+        return self.states.array[self.on_states(slots, False)]
 
     def show(self, slot: Any) -> str:
         """Name the state of a slot in a message."""
-        return self.labels.states.show(self.declared[slot])
+        return self.states.show(self.declared[slot])
 
     def show_pair(self, pair: Any) -> str:
         """Name the pair slot * A + a in a message."""
-        slot, action = divmod(int(pair), len(self.labels.actions))
-        return f"{self.labels.actions.show(action)} in {self.show(slot)}"
+        slot, action = divmod(pair, len(self.actions))
+        return f"{self.actions.show(action)} in {self.show(slot)}"
 
     def admit(self, argument: str, state: Any) -> int:
         """Find the slot of a state, or return -1 for a new name for which there is room."""
-        states = self.labels.states
+        states = self.states
         index, name = states.find(state), _plain(state)
         if index >= 0 and states.listed[index] in self.slots:
             return self.slots[states.listed[index]]
@@ -8072,7 +8101,7 @@ class _Codebook:
     def add(self, state: Any) -> None:
         """Give a new state the next slot, with all actions."""
         slot, A = self.labels.shape
-        self.labels.states.add(state)
+        self.states.add(state)
         self.declared.append(slot)
         self.allowed.append([True] * A)
         self.slots[_plain(state)] = slot
@@ -8083,17 +8112,17 @@ class _Codebook:
         while len(self.declared) > size:
             self.slots.popitem()
             del self.declared[-1], self.allowed[-1]
-            self.labels.states.forget()
+            self.states.forget()
 
     def column(self, slot: int, action: Any) -> int:
         """Find the index of an action, which must be available in the state of `slot`."""
         try:
-            column = self.labels.actions.indices[action]
+            column = self.actions.indices[action]
         except (KeyError, TypeError):
-            column = self.labels.actions.find(action)
+            column = self.actions.find(action)
         if column >= 0 and self.allowed[self.declared[slot]][column]:
             return column
-        advice = _numbering_advice(self.labels.actions, [_plain(action)], "actions")
+        advice = _numbering_advice(self.actions, [_plain(action)], "actions")
         raise ValueError(
             f"action must be available in {self.show(slot)}, got {_brief(action)}{advice}"
         )
@@ -8101,7 +8130,8 @@ class _Codebook:
 
 def _problem_of(settings: _Settings, codebook: _Codebook, units: _Units) -> _Problem:
     """Put an agent's settings in the learner's terms, and check that they bound the returns."""
-    (states, actions), n_slots = codebook.labels, codebook.n_slots
+    states, actions = codebook.labels
+    n_slots = codebook.n_slots
     start, returns = settings["start"], settings["return_range"]
     if start is not None:
         start = np.pad(start, (0, len(states) - len(start)))  # for the states found since
@@ -8124,7 +8154,7 @@ def _problem_of(settings: _Settings, codebook: _Codebook, units: _Units) -> _Pro
     low, high = _value_range(problem)
     if problem.open_ended and not problem.episodic:
         raise ValueError(f"gamma is 1, but episodes never terminate. {_USE_HORIZON}")
-    if problem.open_ended and (returns is None or returns[1] == math.inf):
+    if problem.open_ended and (returns is None or returns[1] == inf):
         raise ValueError(
             "gamma is 1, so returns need a bound: give a horizon, or a return_range with a "
             "finite high end"
@@ -8160,16 +8190,17 @@ class _LogRows(NamedTuple):
     starts_in_doubt: bool
 
 
+@dataclass
 class _Recorder:
     """Keeps what an agent knows, and takes transitions in the user's names and units."""
 
-    def __init__(
-        self, codebook: _Codebook, units: _Units, check: _OutcomeCheck, learner: _OnlineLearner
-    ) -> None:
-        self.codebook, self.units, self.check, self.learner = codebook, units, check, learner
-        self.origin = _Origin()
-        self.log: _LogRows | None = None
-        self.tested_at = 0  # the steps when the assumptions were last tested
+    codebook: _Codebook
+    units: _Units
+    check: _OutcomeCheck
+    learner: _OnlineLearner
+    origin: _Origin = field(default_factory=_Origin)
+    log: _LogRows | None = None
+    tested_at: int = 0  # the steps when the assumptions were last tested
 
     def certificate(self) -> _Certificate:
         """Apply the stopping rule to every sample."""
@@ -8181,7 +8212,9 @@ class _Recorder:
         try:
             return self.codebook.slots[state]
         except (KeyError, TypeError):
-            codebook, learner, states = self.codebook, self.learner, self.codebook.labels.states
+            codebook = self.codebook
+            learner = self.learner
+            states = self.codebook.states
         try:
             slot = codebook.admit(argument, state)
         except ValueError as error:
@@ -8202,7 +8235,8 @@ class _Recorder:
     ) -> None:
         """Give the learner a transition from the state of `slot`, or refuse all of it."""
         check = self.check
-        column, reward = self.codebook.column(slot, action), self.units.scaled(check.reward(reward))
+        column = self.codebook.column(slot, action)
+        reward = self.units.scaled(check.reward(reward))
         ended = terminated is not False and check.flag("terminated", terminated)
         cut = truncated is not False and check.flag("truncated", truncated)
         target = _END if ended else self.slot("next_state", next_state)
@@ -8256,7 +8290,7 @@ def _call_compiled(
     actions: Any,
     runs: tuple[_Array, _Array],
     rng: Any,
-    columns: tuple[_Array, ...],
+    columns: _Arrays,
     done: _Array,
 ) -> None:
     """Loop over a compiled function, until an outcome does not fit the columns.
@@ -8352,7 +8386,8 @@ class _Translator:
 
     def for_loop(self, axis: int, part: slice) -> Any:
         """Return some of the states (axis 0) or actions (axis 1), as a compiled loop takes them."""
-        array, names = self.arrays[axis][part], (self.states, self.actions)[axis][part]
+        array = self.arrays[axis][part]
+        names = (self.states, self.actions)[axis][part]
         if array.ndim == 1:
             return array
         # A typed list must have tuples of one kind.
@@ -8391,7 +8426,7 @@ class _Translator:
 
     def show(self, pair: Any) -> str:
         """Name a call."""
-        state, action = divmod(int(pair), len(self.actions))
+        state, action = divmod(pair, len(self.actions))
         return f"simulate({_brief(self.states[state])}, {_brief(self.actions[action])}, rng)"
 
     def make_table(self, states: _Array) -> None:
@@ -8425,7 +8460,8 @@ class _Translator:
         if (slots := self.looked_up(following, n)) is not None:
             return self.states, np.where(ended, _END, slots), rewards
         coded = _coded("next_state", following, (n,), ended)
-        states, target = coded.values, np.where(ended, _END, coded.codes)
+        states = coded.values
+        target = np.where(ended, _END, coded.codes)
         if getattr(following, "shape", ()) == (n, 1) and isinstance(self.states[0], tuple):
             states = [*zip(states)]  # such a column holds tuples of one part
         example = np.full(len(states) + 1, -1)  # a row that leads to each state
@@ -8515,10 +8551,12 @@ class _Caller:
     """Calls the user's function, and counts what it returns. Workers get a copy."""
 
     def __init__(self, simulate: Any, vectorized: bool, names: _Translator) -> None:
-        self.simulate, self.vectorized, self.names = simulate, vectorized, names
+        self.simulate = simulate
+        self.vectorized = vectorized
+        self.names = names
         self.loops = True  # until the compiled loop turns out not to fit the function
 
-    def call(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+    def call(self, pairs: _Array, counts: _Array, rng: _Random) -> _Columns:
         """Sample each of the `pairs` as often as `counts` says, up to any exception."""
         with _safe_interrupts():
             if self.vectorized:
@@ -8530,9 +8568,10 @@ class _Caller:
                 self.loops, rng.bit_generator.state = False, before
             return self.call_plain(pairs, counts, rng)
 
-    def call_vectorized(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+    def call_vectorized(self, pairs: _Array, counts: _Array, rng: _Random) -> _Columns:
         """Do what `call` does, all at once."""
-        (states, actions), n = self.names.arrays, counts.sum()
+        states, actions = self.names.arrays
+        n = counts.sum()
         state, action = np.divmod(pairs, len(actions))
         arrays = states[state].repeat(counts, 0), actions[action].repeat(counts, 0)
         try:
@@ -8548,11 +8587,14 @@ class _Caller:
             return ([], []), error
         return (following, *others), None
 
-    def call_plain(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> _Columns:
+    def call_plain(self, pairs: _Array, counts: _Array, rng: _Random) -> _Columns:
         """Do what `call` does, a sample at a time."""
         # Keeping each call's own tuples would triple the time, through the garbage collector.
         flat: list[Any] = []
-        simulate, names, width, error = self.simulate, self.names, 2, None
+        simulate = self.simulate
+        names = self.names
+        width = 2
+        error = None
         try:
             for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
                 slot, column = divmod(pair, len(names.actions))
@@ -8572,15 +8614,18 @@ class _Caller:
             error = raised
         return (_objects(flat[::3]), flat[1::3], flat[2::3])[:width], error
 
-    def call_compiled(self, pairs: _Array, counts: _Array, rng: np.random.Generator) -> Any:
+    def call_compiled(self, pairs: _Array, counts: _Array, rng: _Random) -> Any:
         """Do what `call` does, in compiled code. Return None if the loop does not fit."""
-        (states, actions), n, done = self.names.arrays, counts.sum(), np.zeros(2, int)
+        states, actions = self.names.arrays
+        n = counts.sum()
+        done = np.zeros(2, int)
         # A wrong name must stay wrong: neither rounded, nor cut to a right one.
         kind = f"U{states.itemsize + 100}" if states.dtype.kind == "U" else float
         columns = np.empty((n, *states.shape[1:]), kind), np.empty(n), np.empty(n)
         first, last = pairs[[0, -1]] // len(actions)
         names = map(self.names.for_loop, (0, 1), (slice(first, last + 1), slice(None)))
-        runs, error = (pairs - first * len(actions), counts), None
+        runs = pairs - first * len(actions), counts
+        error = None
         try:
             _call_compiled(self.simulate, *names, runs, rng, columns, done)
         except BaseException as raised:
@@ -8594,7 +8639,8 @@ class _Caller:
 
     def batch(self, pooled: _Array, pairs: _Array, counts: _Array, seed: Any) -> _Batch:
         """Sample each of the sorted `pairs` as often as `counts` says, and count the outcomes."""
-        names, pair = self.names, np.repeat(pairs, counts)
+        names = self.names
+        pair = np.repeat(pairs, counts)
         columns, error = self.call(pairs, counts, np.random.default_rng(seed))
         n = len(columns[0]) if error else len(pair)
         if isinstance(error, Exception) and not self.vectorized:
@@ -8655,7 +8701,8 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array, watched_in_full: bool) -
     That means from the global generators, from `rng` in a compiled function, or from `rng` if the
     budget had no room for full calls.
     """
-    compiled, before = numba.extending.is_jitted(caller.simulate), pickle.dumps(_global_states())
+    compiled = numba.extending.is_jitted(caller.simulate)
+    before = pickle.dumps(_global_states())
     caller, watched = copy.copy(caller), _Watched(np.random.PCG64(0))
     if compiled:
         caller.simulate = caller.simulate.py_func
@@ -8670,7 +8717,7 @@ def _draws_for_no_sample(caller: _Caller, pair: _Array, watched_in_full: bool) -
 
 
 def _require_independent(
-    caller: _Caller, units: _Units, pairs: _Array, n_groups: int, rng: np.random.Generator
+    caller: _Caller, units: _Units, pairs: _Array, n_groups: int, rng: _Random
 ) -> None:
     """Refuse a vectorised function whose samples share draws, within a call or between calls.
 
@@ -8678,7 +8725,10 @@ def _require_independent(
     """
     pairs = rng.permutation(pairs)[:n_groups]
     n_copies = _COPIES * (n_groups // len(pairs))
-    pair, sizes, targets, rewards = np.repeat(pairs, n_copies), [], [], []
+    pair = np.repeat(pairs, n_copies)
+    sizes = []
+    targets = []
+    rewards = []
     codes: dict[Any, int] = {}
     for seed in rng.integers(2**63, size=_N_CALLS):
         watched = _Watched(np.random.PCG64(seed))
@@ -8692,7 +8742,9 @@ def _require_independent(
         targets.append(np.array([*(codes.setdefault(x, len(codes)) for x in states), _END])[target])
         rewards.append(units.scaled(reward))
         sizes.append(set(watched.sizes.items()))
-    group, target, reward = np.tile(pair, _N_CALLS), np.ravel(targets), np.ravel(rewards)
+    group = np.tile(pair, _N_CALLS)
+    target = np.ravel(targets)
+    reward = np.ravel(rewards)
     by_call = reward.reshape(_N_CALLS, -1, n_copies)
     outcome = 2 * target + (by_call > by_call.mean((0, 2), keepdims=True) + 1e-8).ravel()
     call = np.repeat(range(_N_CALLS), len(pair))
@@ -8758,7 +8810,9 @@ class _SimulatorCheck:
     """
 
     def __init__(self, recorder: _Recorder, budget: _Budget, compiled: bool) -> None:
-        self.recorder, self.learner, self.budget = recorder, recorder.learner, budget
+        self.recorder = recorder
+        self.learner = recorder.learner
+        self.budget = budget
         # Fewer than 20 repeats seldom find anything. Compiled code has a generator of its own.
         self.n_trials = 0 if compiled or budget.spare < 20 else min(budget.spare, 60)
         self.trials: list[tuple[_Array, int, _Batch]] = []  # those not yet repeated
@@ -8768,7 +8822,9 @@ class _SimulatorCheck:
 
     def before_block(self, caller: _Caller, pairs: _Array, steps: int, workers: Any) -> None:
         """Refuse a function that would spoil the next `steps` samples."""
-        learner, budget, new = self.learner, self.budget, pairs[self.n_checked :]
+        learner = self.learner
+        budget = self.budget
+        new = pairs[self.n_checked :]
         del self.trials[budget.in_time :]
         if caller.vectorized and len(new) > self.n_checked // 4:
             most = min(min(budget.spare, budget.in_time) // (2 * _N_CALLS * _COPIES), 64)
@@ -8820,7 +8876,7 @@ class _SimulatorCheck:
             _doubt(_STATEFUL)
 
 
-def _tasks(counts: _Array, fast: bool, rng: np.random.Generator) -> Iterator[tuple[Any, ...]]:
+def _tasks(counts: _Array, fast: bool, rng: _Random) -> Iterator[tuple[Any, ...]]:
     """Cut a block into equal batches. Yield each one's pairs, their counts, and a seed."""
     ends, total = counts.cumsum(), int(counts.sum())
     most, multiple = (2**17, 2) if fast else (2**13, 8)
@@ -8877,7 +8933,7 @@ def _test_assumptions(recorder: _Recorder, rows: _Rows, tested: _Array, period: 
     problem = recorder.learner.problem
     if myopic := problem.gamma == 0 or problem.horizon == 1:  # then only the rewards matter
         rows = rows._replace(target=np.zeros_like(rows.target))
-    found = _violations(rows, tested, period, problem.available.shape[1])
+    found = _violations(rows, tested, period, problem.n_actions)
     sentences = [_sentence(violation, rows, recorder, myopic) for violation in found]
     recorder.origin.violations = list(dict.fromkeys(sentences))
     if found:
@@ -8888,20 +8944,22 @@ def _test_recent(recorder: _Recorder, wait: int) -> None:
     """Test the assumptions on the latest rows, if over `wait` of them are new."""
     recent, steps = recorder.learner.recent, recorder.learner.steps
     if recent and not recorder.origin.violations and steps - recorder.tested_at > wait:
-        rows, recorder.tested_at = _as_rows(recent, len(recorder.codebook.labels.actions)), steps
+        rows, recorder.tested_at = _as_rows(recent, len(recorder.codebook.actions)), steps
         _test_assumptions(recorder, rows, rows.pair, _quarters(len(recent)))
 
 
 def _sentence(violation: _Violation, rows: _Rows, recorder: _Recorder, myopic: bool) -> str:
     """Put a violation in the user's words."""
     context, value, row, paid, chance, otherwise = violation
-    codebook, units, pair = recorder.codebook, recorder.units, rows.pair[row]
-    state, action = divmod(max(rows.pair[row - 1], 0), len(codebook.labels.actions))
+    codebook = recorder.codebook
+    units = recorder.units
+    pair = rows.pair[row]
+    state, action = divmod(max(rows.pair[row - 1], 0), len(codebook.actions))
     steps = (2**value - 1, 2 ** (value + 1) - 2) if context == "step" else (0, 0)
     when = {
         "period": f"in quarter {value + 1} of the rows",
         "state": f"after {codebook.show(state)}",
-        "action": f"after {codebook.labels.actions.show(action)}",
+        "action": f"after {codebook.actions.show(action)}",
         "reward": f"after a reward like {units.reward_of(rows.reward[row - 1]):g}",
         "step": "at steps {:,} to {:,} of an episode".format(*steps),
         "last": f"{'at' if value else 'before'} the last step of the longest episodes",
@@ -8930,7 +8988,7 @@ def _never_stops(problem: _Problem) -> str:
     """Say why no samples could answer the question, if its terms alone show that."""
     reaches_unseen = problem.learns_start or (problem.gamma > 0 and problem.horizon != 1)
     exact_at_start = problem.objective == "start" and not problem.epsilon
-    unseen_choices = not problem.states_listed and problem.available.shape[1] > 1
+    unseen_choices = not problem.states_listed and problem.n_actions > 1
     if exact_at_start and reaches_unseen and unseen_choices:
         return (
             'with objective="start" and states that are not listed, a loss of 0 can never be '
@@ -8942,8 +9000,9 @@ def _never_stops(problem: _Problem) -> str:
 def _ending_obstacles(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
     """Find the states that may be terminal, and the questions that no data can settle."""
     problem, empirical = certificate.problem, certificate.empirical
-    moves, visits = empirical.moves, certificate.visits.sum(1)
-    state = moves.pair // certificate.visits.shape[1]
+    moves = empirical.moves
+    visits = certificate.visits.sum(1)
+    state = moves.pair // problem.n_actions
     moved = moves.count * (moves.target != state)
     entries = _sums(moves.target + 1, moved, len(visits) + 1)[1:]
     final = (_sums(state, moved, len(visits)) == 0) & (entries >= 3)
@@ -8965,7 +9024,9 @@ def _ending_obstacles(certificate: _BernsteinTest, codebook: _Codebook) -> Itera
 
 
 def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
-    problem, samples, claim = certificate.problem, certificate.samples, certificate.claim
+    problem = certificate.problem
+    samples = certificate.samples
+    claim = certificate.claim
     if problem.epsilon:
         return
     pairs, gaps, doubts = certificate.rivals()
@@ -8975,7 +9036,7 @@ def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[
     paid = samples.reward[_one_hot(claim.policy, problem).any(0).take(samples.pair)]
     spread = np.ptp(paid) if len(paid) else 0
     scale = min(spread or np.ptp(samples.reward) or 1.0, largest_mean or 1.0)
-    undecided = ~claim.decided.take(pairs // certificate.visits.shape[1])
+    undecided = ~claim.decided.take(pairs // problem.n_actions)
     tied = (abs(gaps) < doubts / 2) & (doubts < 0.2 * scale) & undecided
     if tied.any():
         step, pair = divmod(pairs[tied][doubts[tied].argmin()], certificate.visits.size)
@@ -8989,7 +9050,7 @@ def _tie_obstacle(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[
 def _coverage_obstacles(certificate: _BernsteinTest, codebook: _Codebook) -> Iterator[str]:
     """Find the pairs and the states that have no samples, or that were not declared."""
     problem, visits = certificate.problem, certificate.visits
-    untried = problem.available & (visits == 0) & visits.any(1, keepdims=True)
+    untried = certificate.empirical.untried & visits.any(1, keepdims=True)
     if untried.any():
         advice = '. If they are illegal, pass available=, or available="seen" for a log'
         yield (
@@ -9048,7 +9109,10 @@ class _Evidence:
         self.certificate = certificate = recorder.certificate()
         codebook = _copied(codebook)  # the agent's may yet grow
         codebook.labels = _Labels(*map(_copied, codebook.labels))
-        self.codebook, self.units, self.rule = codebook, recorder.units, learner.rule
+        codebook.states, codebook.actions = codebook.labels
+        self.codebook = codebook
+        self.units = recorder.units
+        self.rule = learner.rule
         self.problem, self.samples = certificate.problem, certificate.samples
         self.steps, self.stopped = learner.steps, certificate.stop
         self.checks = _with_check(learner.history, self.steps, certificate) if self.steps else []
@@ -9058,11 +9122,12 @@ class _Evidence:
             self.claim, self.claimed = self.recommend()
         placeholders = codebook.available.argmax(1)[:, None]
         self.choices = codebook.on_states(self.claim.policy, placeholders, axis=1)
-        self.policy = codebook.labels.actions.array[_outward(self.choices, self.problem.horizon)]
+        self.policy = codebook.actions.array[_outward(self.choices, self.problem.horizon)]
         self.loss_bound = self.claim.loss * self.units.unit
         self.states, self.actions = (names.array for names in codebook.labels)
         self.undecided = codebook.names(~self.claim.decided.all(0))
-        self.unseen, self.left_out = codebook.names(~self.claimed), self.states[codebook.left_out]
+        self.unseen = codebook.names(~self.claimed)
+        self.left_out = self.states[codebook.left_out]
         self.visits = codebook.on_states(certificate.visits).astype(np.int64)
 
     @cached_property
@@ -9077,7 +9142,7 @@ class _Evidence:
             _require_possible_returns(self.problem, self.samples)
             policy = self.certificate.policy[None]
             everywhere = np.ones(policy.shape, bool)
-            claim = _Claim(policy, everywhere, -np.inf * everywhere, 0.0 * everywhere, 0.0)
+            claim = _Claim(policy, everywhere, -inf * everywhere, 0.0 * everywhere, 0.0)
             return claim, everywhere[0]
         return self.proof.claim if self.stopped else _recommended(self.proof), self.proof.claimed
 
@@ -9087,7 +9152,8 @@ class _Evidence:
 
     def or_terminal(self, bounds: Interval) -> Interval:
         """Allow that a state which never occurred is terminal, and so worth 0."""
-        problem, (low, high) = self.problem, (end.copy() for end in bounds)
+        problem = self.problem
+        low, high = (end.copy() for end in bounds)
         unseen = ~self.proof.empirical.seen & (problem.episodic and not problem.exhaustive)
         low[:, unseen] = np.minimum(low[:, unseen], 0)
         high[:, unseen] = np.maximum(high[:, unseen], 0)
@@ -9104,27 +9170,30 @@ class _Evidence:
     def at_start(self, values: Interval) -> Interval:
         """Bound the mean of some values at the start, in the user's units."""
         values = values if self.problem.learns_start else self.or_terminal(values)
-        bounds = _start_bounds(self.problem, self.proof.empirical, values)
-        return Interval(*map(float, self.units.unscaled(bounds)))
+        mean_bound = partial(_at_start, self.problem, self.proof.empirical)
+        lowest, highest = _value_range(self.problem)
+        low = -mean_bound(-values.low[0], -lowest[0])
+        high = mean_bound(values.high[0], highest[0])
+        return Interval(*map(float, self.units.unscaled(Interval(low, high))))
 
     @property
     def has_start(self) -> bool:
         """Whether a start was declared, or is the objective."""
         return self.problem.start is not None or self.problem.learns_start
 
-    def start_law(self, purpose: str) -> tuple[float, _Array]:
-        """Return the number of starts observed, or inf if the start is declared, and their law."""
+    def start_law(self, purpose: str) -> tuple[_Array, float]:
+        """Return the law of the start, and the number of starts observed, or inf if declared."""
         start, starts = self.problem.start, self.samples.starts
         if start is None and starts.any():
             if self.log and self.log.starts_in_doubt:
                 _doubt(_RESETS_IN_DOUBT)
-            return starts.sum(), _normalised(starts)
+            return _normalised(starts), starts.sum()
         if start is None or (start.dtype == bool and start.sum() > 1):
             raise ValueError(
                 f"{purpose} needs a start that is not a set of states. Pass start= as one state "
                 "or as probabilities, or a log whose episodes are marked and in order"
             )
-        return math.inf, 1.0 * start
+        return 1.0 * start, inf
 
     def read_table(self, policy: Any) -> _Array:
         """Read a policy as probabilities for each step and named state."""
@@ -9143,12 +9212,14 @@ class _Evidence:
             return 1.0 * _one_hot(self.claim.policy, self.problem)
         return self.on_slots(self.read_table(policy))
 
-    def likely_loss(self, enough: float = math.inf) -> float:
+    def likely_loss(self, enough: float = inf) -> float:
         """Estimate the policy's loss. Above `enough`, return early with any larger value."""
         if self.estimated_loss is not None:
             return self.estimated_loss
-        problem, loss, unit = self.problem, self.loss_bound, self.units.unit
-        untried = (problem.available & (self.certificate.visits == 0))[self.claimed].any()
+        problem = self.problem
+        loss = self.loss_bound
+        unit = self.units.unit
+        untried = loss and self.proof.empirical.untried[self.claimed].any()
         if loss and self.steps and not (untried and np.isinf(_value_range(problem)).any()):
             policy = self.read_policy(None)
             models = _plausible_models(self.proof, policy)
@@ -9185,12 +9256,13 @@ class _Evidence:
     def busiest(self, n: int | None = None) -> _Array:
         """Return the indices of the `n` most visited states, the busiest first."""
         declared = np.array(self.codebook.declared, int)
-        return declared[np.argsort(-self.visits[declared].sum(1), kind="stable")[:n]]
+        return declared[_descending(self.visits[declared].sum(1))[:n]]
 
-    def table(self, step: int = 0) -> dict[str, _Array]:
+    def table(self, step: int = 0) -> _Table:
         """Build `Result.table`."""
         pick = partial(_at_step, horizon=self.problem.horizon, step=step)
-        decided, visits = pick(self.by_state(self.claim.decided, False)), self.visits.sum(1)
+        decided = pick(self.by_state(self.claim.decided, False))
+        visits = self.visits.sum(1)
         low, high = map(pick, self.outward(self.proof.values))
         return {
             "state": self.states,
@@ -9227,22 +9299,20 @@ def _history(evidence: _Evidence) -> History:
     checks = evidence.checks
     shape = len(checks), *evidence.certificate.visits.shape
     frequencies = np.reshape([check.frequencies for check in checks], shape)
-    return History(
-        t=np.array([check.t for check in checks], np.int64),
-        statistic=np.array([check.statistic for check in checks], float),
-        threshold=np.array([check.threshold for check in checks], float),
-        frequencies=evidence.codebook.on_states(frequencies, axis=1),
-    )
+    t, statistic, threshold = np.reshape([check[:3] for check in checks], (-1, 3)).T.copy()
+    frequencies = evidence.codebook.on_states(frequencies, axis=1)
+    return History(t.astype(np.int64), statistic, threshold, frequencies)
 
 
 def _counts(evidence: _Evidence) -> _Array:
     """Build `Result.counts`."""
     S, A = evidence.visits.shape
     _require_dense("result.counts", S, A)
-    samples, index = evidence.samples, np.array(evidence.codebook.declared)
+    samples = evidence.samples
+    index = np.array(evidence.codebook.declared)
     moves = samples.take(samples.target != _END)
     cells = (index[moves.pair // A] * A + moves.pair % A) * S + index[moves.target]
-    return _sums(cells, moves.count, S * A * S).reshape(S, A, S).astype(np.int64)
+    return _sums(cells, moves.count, S, A, S).astype(np.int64)
 
 
 def _empirical_mdp(evidence: _Evidence, reward_range: _Range) -> MDP:
@@ -9273,7 +9343,7 @@ def _empirical_mdp(evidence: _Evidence, reward_range: _Range) -> MDP:
         horizon=problem.horizon,
     )
     start = moves.starts if problem.learns_start and moves.starts.any() else problem.start
-    law = None if start is None else _frozen(_normalised(1.0 * codebook.on_states(start)))
+    law = None if start is None else _frozen(_normalised(codebook.on_states(start)))
     return model._but(episodic=problem.episodic, start=law)
 
 
@@ -9325,7 +9395,7 @@ def _rounded(value: float, digits: int, direction: Callable[[float], int]) -> st
 
 def _shown(low: float, high: float) -> str:
     """Print an interval to about three digits of its width, rounding outwards."""
-    width = high - low if 0 < high - low < math.inf else 1.0
+    width = high - low if 0 < high - low < inf else 1.0
     digits = min(2 - math.floor(math.log10(width)), 12)
     return f"[{_rounded(low, digits, math.floor)}, {_rounded(high, digits, math.ceil)}]"
 
@@ -9343,21 +9413,27 @@ class _Summary:
     """Puts some evidence in words, together with the `origin` of its samples."""
 
     def __init__(self, evidence: _Evidence, origin: _Origin, epsilon: float) -> None:
-        self.evidence, self.problem, self.epsilon = evidence, evidence.problem, epsilon
-        self.origin, steps, samples = copy.copy(origin), evidence.steps, evidence.samples
+        self.evidence = evidence
+        self.problem = evidence.problem
+        self.epsilon = epsilon
+        self.origin = copy.copy(origin)
+        steps = evidence.steps
+        samples = evidence.samples
         self.is_log = bool(evidence.log) or 0 < origin.logged == steps
         self.ending = origin.ending if origin.ended_at == steps and not evidence.stopped else ""
         n_tried = np.count_nonzero(evidence.visits)
         constant = len(samples.pair) == n_tried < steps / 5 and not samples.scatter.any()
         self.constant = constant and self.problem.generative and not origin.modelled
-        self.suspicion = _NO_RANDOMNESS if self.constant else origin.note
-        self.note = "; ".join(filter(None, [origin.unused, self.suspicion]))
-        self.warnings = [("warning", text) for text in [self.suspicion, *origin.doubts] if text]
+        suspicion = _NO_RANDOMNESS if self.constant else origin.note
+        self.note = "; ".join(filter(None, [origin.unused, suspicion]))
+        self.warnings = [("warning", text) for text in [suspicion, *origin.doubts] if text]
         self.where = " at the start" if self.problem.objective == "start" else ""
 
     def claim(self) -> str:
         """Say what is proven, or what is not yet."""
-        evidence, problem, visits = self.evidence, self.problem, self.evidence.certificate.visits
+        evidence = self.evidence
+        problem = self.problem
+        visits = self.evidence.certificate.visits
         claim = f"within {self.epsilon:g} of optimal" if self.epsilon else "optimal"
         claim += self.where
         if self.ending == "likely":
@@ -9370,7 +9446,8 @@ class _Summary:
             claim += "that the log took in each state" if by_state else "in the log"
         if not evidence.stopped:
             return f"{evidence.rule.title} does not yet prove that the policy is {claim}"
-        comma, n_declared = "" if problem.actions_listed else ",", len(evidence.codebook.declared)
+        comma = "" if problem.actions_listed else ","
+        n_declared = len(evidence.codebook.declared)
         if not (self.where or evidence.claimed.all() or evidence.claim.decided.all()):
             subject = "the policy is" if self.epsilon else "its actions are"
             return (
@@ -9394,7 +9471,8 @@ class _Summary:
 
     def is_quick(self, most: float) -> bool:
         """Say whether a problem is small enough to print something that takes work to compute."""
-        problem, entries = self.problem, len(self.evidence.samples.pair)
+        problem = self.problem
+        entries = len(self.evidence.samples.pair)
         dense = min(problem.available.size * len(problem.available), 2e5) / 2
         return problem.n_steps * (entries + 300) + dense <= most
 
@@ -9409,14 +9487,14 @@ class _Summary:
         verdict = "Ended" if self.ending == "likely" else "Stopped" if stopped else "Not stopped"
         return f"{verdict} after {_plural(steps, 'step')}{', with a proof' * stopped}: {reason}"
 
-    def framed(self, headline: str, lines: list[tuple[str, Any]]) -> tuple[str, list[Any]]:
+    def framed(self, headline: str, lines: _Lines) -> tuple[str, _Lines]:
         """Put the warnings before some labelled lines, and any violation before the headline."""
         lines = [*self.warnings, *(line for line in lines if line[1])]
         if violations := [("violation", text) for text in self.origin.violations]:
             return f"Warning: {_CAVEAT}.", [*violations, ("result", headline), *lines]
         return headline, lines
 
-    def assumptions(self) -> list[tuple[str, Any]]:
+    def assumptions(self) -> _Lines:
         """Say what the proven numbers rest on."""
         rule = "bernstein" if self.evidence.rule.general else "paper"
         settings = f"delta={self.problem.delta:g}, rule={rule!r}, epsilon={self.epsilon:g}"
@@ -9431,10 +9509,14 @@ class _Summary:
             ("assumes", rule == "paper" and _PAPER_SETTING),
         ]
 
-    def parts(self) -> tuple[str, list[tuple[str, Any]]]:
+    def parts(self) -> tuple[str, _Lines]:
         """Return a headline, and the labelled lines under it."""
-        evidence, problem, quick = self.evidence, self.problem, self.is_quick(5e4)
-        codebook, stopped, busiest = evidence.codebook, evidence.stopped, evidence.busiest()
+        evidence = self.evidence
+        problem = self.problem
+        quick = self.is_quick(5e4)
+        codebook = evidence.codebook
+        stopped = evidence.stopped
+        busiest = evidence.busiest()
         # After a stop of the paper's rule, the bounds are still to do.
         bounded = len(busiest) and (quick or evidence.rule.general or not stopped)
         policy = _policy_text(
@@ -9461,12 +9543,13 @@ class _Summary:
 
     def loss(self, loss: float) -> str:
         """Print a loss, rounded up."""
-        digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < math.inf else 0
+        digits = min(3 - math.floor(math.log10(loss)), 300) if 0 < loss < inf else 0
         return f"{float(_rounded(loss, digits, math.ceil)):.4g}{self.where}"
 
     def likely_loss(self) -> str:
         """Print the estimate of the loss, and say why if it adds little to the bound."""
-        evidence, advice = self.evidence, "result.review(policy) judges only the tried actions"
+        evidence = self.evidence
+        advice = "result.review(policy) judges only the tried actions"
         if self.ending != "likely" and not self.is_quick(2e6 if self.ending else 5e4):
             return f"see result.likely_loss, which takes a while. {advice}"
         text = f"{self.loss(evidence.likely_loss())} (estimated)"
@@ -9486,23 +9569,26 @@ class _Summary:
         evidence = self.evidence
         if evidence.has_start:
             return f"{self.interval(*evidence.at_start(evidence.proof.values))} at the start"
-        table, (i,) = evidence.table(), evidence.busiest(1)
-        state = evidence.codebook.labels.states.show(i)
+        table = evidence.table()
+        (i,) = evidence.busiest(1)
+        state = evidence.codebook.states.show(i)
         return f"{self.interval(table['low'][i], table['high'][i])} in {state}"
 
     def own_value(self) -> str:
         """Estimate the recommended policy's value, in the same place as the best value."""
         evidence, units = self.evidence, self.evidence.units
         visits = evidence.certificate.visits.sum(1)
-        n_starts, law = math.inf, np.arange(len(visits)) == visits.argmax()
+        start = np.arange(len(visits)) == visits.argmax(), inf
         where = f"in {evidence.codebook.show(visits.argmax())}"
         if evidence.has_start:
             with contextlib.suppress(ValueError):  # a set of states has no mean
-                (n_starts, law), where = evidence.start_law(""), "at the start"
+                start = evidence.start_law("")
+                where = "at the start"
         plug_in = _PlugIn(evidence.proof, [evidence.read_policy(None)])
-        value, error, pair = plug_in.at(law, n_starts=n_starts)
-        value, error = value * units.unit + units.value_shift, error * units.unit
-        digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 3
+        value, error, pair = plug_in.at(*start)
+        value = value * units.unit + units.value_shift
+        error = error * units.unit
+        digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < inf else 3
         doubt = "" if pair is None else " from few samples"
         return (
             f"{value:.{digits}f} +- {error:.{digits}f} {where} "
@@ -9531,7 +9617,7 @@ class _Summary:
             more = f"collect more rows, most of all for the (state, action) pairs {needy}"
         if not evidence.steps or not self.is_quick(1.5e4):
             return more
-        if evidence.steps_needed == math.inf:
+        if evidence.steps_needed == inf:
             return f"{more}. More samples in the same proportions would probably not be enough"
         if evidence.certificate.statistic < 0.1:  # so early, the estimate can be far off
             return more
@@ -9593,7 +9679,7 @@ def _plot(summary: _Summary) -> _Array:
     rule.legend(title=losses)
 
     visits = evidence.visits
-    order = np.argsort(-visits, None, "stable")[: min(np.count_nonzero(visits), 200)]
+    order = _descending(visits)[: min(np.count_nonzero(visits), 200)]
     for rank, pair in enumerate(order):
         state, action = np.unravel_index(pair, visits.shape)
         label = _plot_label(f"({evidence.states[state]}, {evidence.actions[action]})")
@@ -9728,9 +9814,9 @@ def _restore(
 ) -> None:
     """Set what both formats hold alike, and check that the samples could be a learner's."""
     S, A = learner.uniform.shape
-    problem, read = learner.problem, partial(_saved_field, saved)
-    generative = bool(saved.get("generative", problem.generative))
-    learner.restate(problem._replace(exhaustive=read("exhaustive", False), generative=generative))
+    read = partial(_saved_field, saved)
+    generative = bool(saved.get("generative", learner.problem.generative))
+    learner.restate(exhaustive=read("exhaustive", False), generative=generative)
     learner.rng.bit_generator.state = json.loads(str(saved["generator"]))
     learner.schedule = _Schedule(*map(read, _Schedule._fields, learner.schedule))
     learner.samples, learner.counted = samples, read("steps", 0)
@@ -9752,7 +9838,8 @@ def _restore(
 def _require_transitions(
     learner: _OnlineLearner, state: _Array, action: _Array, reward: _Array, target: _Array
 ) -> None:
-    problem, (S, A) = learner.problem, learner.uniform.shape
+    problem = learner.problem
+    S, A = learner.uniform.shape
     good = np.isin(state, range(S)) & np.isin(action, range(A))
     good &= np.isin(target, range(_END if problem.episodic else 0, S))
     good &= _in_range(reward, problem.rewards)
@@ -9779,7 +9866,9 @@ def _read_format_2(recorder: _Recorder, saved: Any) -> None:
 
 def _read_format_1(recorder: _Recorder, saved: Any) -> None:
     """Migrate a dense tally of counts, means and scatters, whose last target is the end."""
-    learner, units, (lowest, _) = recorder.learner, recorder.units, recorder.check.reward_range
+    learner = recorder.learner
+    units = recorder.units
+    lowest, _ = recorder.check.reward_range
     S, A = learner.uniform.shape
     tally = _saved_field(saved, "tally", np.broadcast_to(0.0, (3, S, A, S + 1)))
     counts, means, scatters = np.roll(tally, 1, -1).reshape(3, S * A, S + 1)
@@ -9812,7 +9901,7 @@ _READERS = {1: _read_format_1, 2: _read_format_2}
 
 
 @contextlib.contextmanager
-def _archive(path: str | os.PathLike[str], what: str, limit: int = 2**32) -> Iterator[Any]:
+def _archive(path: _Path, what: str, limit: int = 2**32) -> Iterator[Any]:
     """Open an ``.npz`` file without unpickling, and report any failure to use it as damage."""
     with open(path, "rb") as file:
         try:
@@ -9828,9 +9917,10 @@ def _archive(path: str | os.PathLike[str], what: str, limit: int = 2**32) -> Ite
             raise ValueError(f"{path} is damaged, or is not {what}: {error}") from error
 
 
-def _write_archive(path: str | os.PathLike[str], arrays: dict[str, Any]) -> None:
+def _write_archive(path: _Path, arrays: dict[str, Any]) -> None:
     """Write a draft beside the file, and swap it in."""
-    target, mode = os.path.realpath(path), None
+    target = os.path.realpath(path)
+    mode = None
     if os.path.exists(target):
         mode = os.stat(target).st_mode
         if not stat.S_ISREG(mode):
@@ -9887,13 +9977,13 @@ class Review:
 
     def __init__(self, summary: _Summary, policy: "_Policy") -> None:
         self._summary, evidence = summary, summary.evidence
-        problem, unit, given = evidence.problem, evidence.units.unit, evidence.read_table(policy)
+        problem = evidence.problem
+        unit = evidence.units.unit
+        given = evidence.read_table(policy)
         if not evidence.steps:
             raise ValueError("a review needs samples, and this result has none")
-        self._table = np.where(
-            given.any(2, keepdims=True), given, _one_hot(evidence.choices, problem)
-        )
-        old = evidence.on_slots(self._table)
+        table = np.where(given.any(2, keepdims=True), given, _one_hot(evidence.choices, problem))
+        old = evidence.on_slots(table)
         found = _Improvement(evidence.proof, old)
         self.loss_bound = unit * _loss_bound(evidence.proof, evidence.on_slots(given))
         self.likely_loss = min(unit * found.loss, self.loss_bound)
@@ -9902,24 +9992,25 @@ class Review:
         self.unjudged = evidence.named_pairs(found.unjudged)
 
         changed = np.argwhere((found.policy != old).any(2))
-        step, slot = changed[np.argsort(-found.gains[tuple(changed.T)], kind="stable")].T
-        state, new = np.take(evidence.codebook.declared, slot), found.policy[step, slot]
+        step, slot = changed[_descending(found.gains[tuple(changed.T)])].T
+        state = np.take(evidence.codebook.declared, slot)
+        before, new = old[step, slot], found.policy[step, slot]
         self.changes = {"step": step} if problem.horizon else {}
         self.changes |= {
             "state": evidence.states[state],
-            "old_action": _objects([*map(self._choice, old[step, slot])]),
+            "old_action": _objects([*map(self._choice, before)]),
             "new_action": evidence.actions[new.argmax(1)],
             "gain": unit * found.gains[step, slot],
-            "old_samples": (evidence.visits[state] * (old[step, slot] > 0)).sum(1),
+            "old_samples": (evidence.visits[state] * (before > 0)).sum(1),
             "new_samples": evidence.visits[state, new.argmax(1)],
         }
-        self._table[step, state] = new
-        table = _outward(self._table, problem.horizon)
+        table[step, state] = new
+        self._table = table = _outward(table, problem.horizon)
         self.policy = table if table.max(-1).min() < 1 else evidence.actions[table.argmax(-1)]
 
     def _choice(self, chances: _Array) -> Any:
         """Name an action, or give the probability of each if there are several."""
-        actions = self._summary.evidence.codebook.labels.actions.listed
+        actions = self._summary.evidence.codebook.actions.listed
         choice = {actions[a]: float(chances[a]) for a in np.flatnonzero(chances)}
         return choice if len(choice) > 1 else actions[chances.argmax()]
 
@@ -9938,13 +10029,10 @@ class Review:
             Where the policy is random, a dict holds the probability of each action.
         """
         evidence = self._summary.evidence
-        horizon, index = (
-            evidence.problem.horizon,
-            evidence.codebook.labels.states.index("state", state),
-        )
-        return self._choice(_at_step(_outward(self._table, horizon), horizon, step)[index])
+        index = evidence.codebook.states.index("state", state)
+        return self._choice(_at_step(self._table, evidence.problem.horizon, step)[index])
 
-    def _parts(self) -> tuple[str, list[tuple[str, Any]]]:
+    def _parts(self) -> tuple[str, _Lines]:
         summary, states = self._summary, self.changes["state"]
         changes = [*zip(states, self.changes["new_action"], strict=True)]
         lines = [
@@ -10075,7 +10163,7 @@ class Result:
         """The bounds (low, high) on Q*, each of shape (S, A); ``-inf`` where unavailable."""
         evidence = self._evidence
         bounds = evidence.outward(evidence.proof.q)
-        return Interval(*np.where(evidence.codebook.available, bounds, -np.inf))
+        return Interval(*_only(evidence.codebook.available, bounds))
 
     @cached_property
     def start_bounds(self) -> Interval | None:
@@ -10139,7 +10227,8 @@ class Result:
         table = evidence.read_policy(policy)
         if fixed:
             self._require_fixed(policy, table, at_start)
-            rows, (_, start) = _replayable(evidence), evidence.start_law("a replay")
+            rows = _replayable(evidence)
+            start, _ = evidence.start_law("a replay")
             bounds = _replay_bounds(problem, rows, table, None if problem.start is None else start)
             assumption = "the policy was chosen without this log, and the usual assumptions hold"
             return self._summary.assuming(bounds, rows, assumption)
@@ -10184,7 +10273,8 @@ class Result:
         The interval has its own error probability delta. It assumes that episodes are independent.
         It does not assume that the system is an MDP.
         """
-        evidence, rows = self._evidence, _replayable(self._evidence)
+        evidence = self._evidence
+        rows = _replayable(self._evidence)
         if not rows.first.any():
             raise ValueError(
                 "logged_value needs episodes: pass episode=, or terminated= and truncated="
@@ -10217,7 +10307,8 @@ class Result:
         Estimate
             Two arrays of shape (S,), or two numbers. A state with no samples has the value NaN.
         """
-        evidence, policies = self._evidence, [policy] if baseline is None else [policy, baseline]
+        evidence = self._evidence
+        policies = [policy] if baseline is None else [policy, baseline]
         tables = list(map(evidence.read_policy, policies))
         plug_in = _PlugIn(evidence.proof, tables)
         same = (tables[0] == evidence.read_policy(None))[:, evidence.certificate.visits.any(1)]
@@ -10228,8 +10319,7 @@ class Result:
                 "judged it. For a fair estimate, use result.review(baseline).gain"
             )
         if at_start:
-            n_starts, law = evidence.start_law("at_start")
-            value, error, pair = plug_in.at(law, n_starts=n_starts)
+            value, error, pair = plug_in.at(*evidence.start_law("at_start"))
         else:
             work = plug_in.values.size * len(plug_in.values) * len(plug_in.samples.pair)
             _require_size("the work to estimate every state", work, 10**10, ". Pass at_start=True")
@@ -10237,7 +10327,8 @@ class Result:
             value, error = (evidence.by_state(table, np.nan) for table in tables)
         if pair is not None:
             _warn(f"this estimate {_leans_on(evidence, pair)}. Its error was widened by a guess")
-        unit, shift = evidence.units.unit, evidence.units.value_shift if baseline is None else 0.0
+        unit = evidence.units.unit
+        shift = evidence.units.value_shift if baseline is None else 0.0
         return Estimate(value * unit + shift, error * unit)
 
     def review(self, policy: "_Policy") -> Review:
@@ -10270,10 +10361,10 @@ class Result:
         action
         """
         only = state is None and len(self.states) == 1
-        index = 0 if only else self._evidence.codebook.labels.states.index("state", state)
+        index = 0 if only else self._evidence.codebook.states.index("state", state)
         return _plain(_at_step(self.policy, self._evidence.problem.horizon, step)[index])
 
-    def table(self, step: int = 0) -> dict[str, _Array]:
+    def table(self, step: int = 0) -> _Table:
         """Make a table with a row for each state, ready for ``pandas.DataFrame``.
 
         Parameters
@@ -10381,6 +10472,9 @@ class Agent(_Guarded):
         The settings, after they were checked.
     navigation, exploration, update_every
         The same. `exploration` is the exponent alpha.
+    n_actions : int
+    first_state, first_action : int
+        The numbers of the state and the action with index 0.
 
     Notes
     -----
@@ -10417,8 +10511,8 @@ class Agent(_Guarded):
         objective: str = "all",
         start: "_Start" = None,
         horizon: int | None = None,
-        reward_range: tuple[float, float] = (0, 1),
-        return_range: tuple[float, float] | None = None,
+        reward_range: _Range = (0, 1),
+        return_range: _Range | None = None,
         states: _NameList = None,
         actions: _NameList = None,
         available: "_Available" = None,
@@ -10438,16 +10532,22 @@ class Agent(_Guarded):
         if callable(available) and not state_names:
             raise ValueError("available is a function, so the Agent needs its states listed")
         if start is not None and not state_names:
-            state_names = _Names("state", _first_states(start), math.inf)
+            state_names = _Names("state", _first_states(start), inf)
         labels = _Labels(state_names, action_names)
         S = (len(state_names) or 1) if state_names.unlimited else state_names.room
-        S, A = _sizes(S, len(action_names))
-        self.gamma, self.delta, self.epsilon = _discount(gamma), delta, epsilon
+        S, self.n_actions = _sizes(S, len(action_names))
+        self.first_state = state_names.first
+        self.first_action = action_names.first
+        self.gamma = _discount(gamma)
+        self.delta = delta
+        self.epsilon = epsilon
         self.objective = _option("objective", objective, "all", "start")
         self.start = None if start is None else _frozen(_read_objective_start(start, state_names))
-        self.horizon = _read_horizon(horizon, S * A)
+        self.horizon = _read_horizon(horizon, S * self.n_actions)
         self.reward_range = _read_range("reward_range", reward_range, 1e100)
-        self.return_range, self.navigation, self.episodic = return_range, navigation, bool(episodic)
+        self.return_range = return_range
+        self.navigation = navigation
+        self.episodic = bool(episodic)
         self.update_every = None if update_every is None else _whole("update_every", update_every)
         self._codebook = codebook = _Codebook(labels, subset, available)
         if isinstance(rule, _Default) and _outside_paper(vars(self), labels, codebook.available):
@@ -10482,7 +10582,7 @@ class Agent(_Guarded):
             changed.append("generative")
             learner.navigation, learner.own_block = value, -1
             learner.own_rule = self._own_probabilities if callable(value) else None
-        learner.restate(learner.problem._replace(**{x: getattr(new, x) for x in changed}))
+        learner.restate(**{x: getattr(new, x) for x in changed})
         if name != "episodic":  # which the first sample tells
             recorder.origin.ending = ""
             learner.reopen()
@@ -10494,7 +10594,9 @@ class Agent(_Guarded):
 
     def _own_probabilities(self) -> _Array:
         """Ask the user's own rule for the next block's probabilities, and check them."""
-        codebook, learner, name = self._codebook, self._learner, "navigation(result)"
+        codebook = self._codebook
+        learner = self._learner
+        name = "navigation(result)"
         table = learner.navigation(_result(self, _Evidence(self._recorder)))
         table = _pair_table(name, _in_order_of(name, table, codebook.labels), codebook.labels.shape)
         allowed = codebook.available | codebook.left_out[:, None]
@@ -10522,27 +10624,12 @@ class Agent(_Guarded):
     @property
     def n_states(self) -> int:
         """The number of states that have a name."""
-        return len(self._codebook.labels.states)
-
-    @property
-    def n_actions(self) -> int:
-        """The number of actions."""
-        return len(self._codebook.labels.actions)
-
-    @property
-    def first_state(self) -> int:
-        """The number of the state with index 0."""
-        return self._codebook.labels.states.first
-
-    @property
-    def first_action(self) -> int:
-        """The number of the action with index 0."""
-        return self._codebook.labels.actions.first
+        return len(self._codebook.states)
 
     @property
     def states(self) -> _Array:
         """The states in which the agent can have to act."""
-        return _frozen(self._codebook.labels.states.array[self._codebook.declared])
+        return _frozen(self._codebook.states.array[self._codebook.declared])
 
     @property
     def available(self) -> _Array:
@@ -10564,7 +10651,7 @@ class Agent(_Guarded):
             raise ValueError(_NEEDS_A_MODEL)
         slot = self._recorder.slot("state", state)
         vars(self)["_acted"] = state, slot  # past `__setattr__`, which is slow
-        return self._codebook.labels.actions.listed[self._learner.act(slot)]
+        return self._codebook.actions.listed[self._learner.act(slot)]
 
     def observe(
         self,
@@ -10590,7 +10677,9 @@ class Agent(_Guarded):
         truncated : bool
             The episode was cut short from outside, for example by a time limit or the horizon.
         """
-        learner, codebook, (acted, slot) = self._learner, self._codebook, self._acted
+        learner = self._learner
+        codebook = self._codebook
+        acted, slot = self._acted
         n_known = len(codebook.declared)
         try:
             if state is not acted or state is None:  # if it is, it may have changed since `act`
@@ -10625,7 +10714,7 @@ class Agent(_Guarded):
         _test_recent(self._recorder, 0 if evidence.stopped else len(self._learner.recent) // 8)
         return evidence
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: _Path) -> None:
         """Write the agent to an ``.npz`` file, with no pickle. A failed write keeps the old file.
 
         Parameters
@@ -10641,7 +10730,7 @@ class Agent(_Guarded):
         _write_archive(path, _packed(settings, self.start, self._recorder))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Agent":
+    def load(cls, path: _Path) -> "Agent":
         """Read an agent that `save` wrote. It continues exactly as the original would have.
 
         Parameters
@@ -10698,6 +10787,9 @@ class _Log:
     """The rows of a log, as flat columns. Call `arrange`, `split` and `select`, in that order."""
 
     in_doubt = False  # whether automatic resets may have been taken for the starts of episodes
+    next_states: Any = None
+    following: Any = None  # the next states in the codes of the states, or negative
+    episode: Any = None
 
     def __init__(
         self,
@@ -10719,14 +10811,10 @@ class _Log:
         self.terminated = _flags("terminated", terminated, shape)
         self.truncated = _flags("truncated", truncated, shape)
         self.done = self.terminated | self.truncated
-        spare = (
-            np.count_nonzero(self.done) + 10
-        )  # each end may be followed by any state, or a blank
+        # Each end may be followed by any state, or a blank.
+        spare = np.count_nonzero(self.done) + 10
         self.states = _coded("states", states, shape, spare=spare)
         self.actions = _coded("actions", actions, shape)
-        self.next_states: Any = None
-        self.following: Any = None  # the next states in the codes of the states, or negative
-        self.episode: Any = None
         if next_states is not None:
             self.next_states = named = _coded(
                 "next_states", next_states, shape, self.terminated, spare
@@ -10750,7 +10838,9 @@ class _Log:
 
     def arrange(self) -> None:
         """Put each environment's rows together: by the log's shape, its states, or its episodes."""
-        size, width, episode = len(self.rewards), sum(self.shape[1:]), self.episode
+        size = len(self.rewards)
+        width = sum(self.shape[1:])
+        episode = self.episode
         stride = _log_stride(self, width) if self.counts is None else 0
         self.vector = stride > 1  # whether environments were stepped side by side
         self.scattered = episode and int(_run_starts(episode.codes).sum()) > len(episode.values)
@@ -10836,7 +10926,9 @@ class _Log:
 
     def values_seen(self) -> tuple[list[Any], list[Any]]:
         """List the states and the actions in the rows that are used, where none may be missing."""
-        states, actions, following = self.states, self.actions, self.next_states
+        states = self.states
+        actions = self.actions
+        following = self.next_states
         placed, onward = self.kept | self.first, self.kept & ~self.terminated
         states.require(~placed | states.present(), "must name a state")
         actions.require(~self.kept | self.acted, "must name an action")
@@ -10846,14 +10938,10 @@ class _Log:
         return states.among(placed) + following.among(onward), actions.among(self.steps)
 
 
-def _read_counts(counts: Any, shape: tuple[int, ...]) -> _Array:
+def _read_counts(counts: Any, shape: _Shape) -> _Array:
     counts = _floats("counts", _cells("counts", counts, shape))
-    _require(
-        "counts",
-        counts,
-        (counts >= 0) & (counts == counts.round()),
-        "must be a whole number, and not negative",
-    )
+    whole = (counts >= 0) & (counts == counts.round())
+    _require("counts", counts, whole, "must be a whole number, and not negative")
     _require_size("the sum of counts", counts.sum(), _MAX_STEPS)
     return counts.ravel()
 
@@ -10920,8 +11008,8 @@ def certify(
     objective: str = "all",
     start: "_Start" = None,
     horizon: int | None = None,
-    reward_range: tuple[float, float] = (0, 1),
-    return_range: tuple[float, float] | None = None,
+    reward_range: _Range = (0, 1),
+    return_range: _Range | None = None,
     declared_states: _NameList = None,
     declared_actions: _NameList = None,
     available: "_Available" = None,
@@ -11048,7 +11136,7 @@ def _agent_for(log: _Log, settings: _Settings) -> Agent:
     if isinstance(settings["available"], str):
         _option("available", settings["available"], "seen")
         _sizes(len(states) or 1, len(actions))
-        settings.update(n_actions=_Names("action", actions.listed, math.inf), actions=None)
+        settings.update(n_actions=_Names("action", actions.listed, inf), actions=None)
         settings["available"] = _actions_taken(log, _Labels(states, actions))
     return Agent(**settings)
 
@@ -11110,8 +11198,10 @@ def _reset_evidence(log: _Log, after: _Array) -> int:
     """Apply `_are_resets` to the rows `after` each end, unless their rewards or states tell."""
     known = log.following is not None or np.roll(log.joined, -1)
     # A time limit is no outcome of a pair, and never cuts an episode's first rows.
-    (rows,) = np.nonzero((~log.truncated & (known | log.terminated))[:200_000])
-    state, reward, after = log.states.codes, log.rewards[rows], after[rows]
+    rows = np.flatnonzero((~log.truncated & (known | log.terminated))[:200_000])
+    state = log.states.codes
+    reward = log.rewards[rows]
+    after = after[rows]
     following = np.roll(state, -1) if log.following is None else log.following
     pair = _joint_codes(state[rows], log.actions.codes[rows])
     if not after.any():
@@ -11136,7 +11226,8 @@ def _autoreset_name(mode: Any) -> Any:
 
 def _autoreset(log: _Log, after: _Array, strict: bool) -> tuple[str, bool]:
     """Tell the mode of reset from the rows `after` each end, and whether those may be resets."""
-    (rows,), state = np.nonzero(after), log.states.codes
+    rows = np.flatnonzero(after)
+    state = log.states.codes
     cut = ~log.terminated[rows - 1]
     # Either automatic mode leaves the next state at an end equal to the state of the next row.
     seamless = log.following[rows - 1] == state[rows] if log.next_states else np.ones_like(cut)
@@ -11159,7 +11250,7 @@ def _autoreset(log: _Log, after: _Array, strict: bool) -> tuple[str, bool]:
 def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
     """Decide what the `values` in a log are: numbers below `size`, or names."""
     if size is None:
-        return _Names(kind, _distinct_names(kind, values), math.inf)
+        return _Names(kind, _distinct_names(kind, values), inf)
     numbers, _ = _read_names(kind, size, None, first)
     names = _distinct_names(kind, values, numeric=True)
     if not numbers.numbered or not names:
@@ -11178,7 +11269,8 @@ def _found_names(kind: str, values: list[Any], size: Any, first: Any) -> Any:
 
 def _actions_taken(log: _Log, labels: _Labels) -> _Array:
     """Mark the actions that the log took in each state, or all where it took none."""
-    state, action = log.states.indices(labels.states), log.actions.indices(labels.actions)
+    state = log.states.indices(labels.states)
+    action = log.actions.indices(labels.actions)
     named = log.steps & (state >= 0) & (action >= 0)  # unknown names are refused later
     taken = np.zeros(labels.shape, bool)
     taken[state[named], action[named]] = True
@@ -11187,8 +11279,12 @@ def _actions_taken(log: _Log, labels: _Labels) -> _Array:
 
 def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
     """Check a log's rows as `_Recorder.record` checks one, and put them in the learner's terms."""
-    codebook, check, place = recorder.codebook, recorder.check, log.states.place
-    (states, actions), skip, first = codebook.labels, ~log.kept, log.first
+    codebook = recorder.codebook
+    check = recorder.check
+    place = log.states.place
+    states, actions = codebook.labels
+    skip = ~log.kept
+    first = log.first
     if not check.episodic:
         _require("terminated", log.terminated, ~log.terminated, check.why_endless(), place)
 
@@ -11225,7 +11321,9 @@ def _log_rows(log: _Log, recorder: _Recorder) -> _Rows:
 
 def _take_log(recorder: _Recorder, log: _Log, check: bool) -> None:
     """Test a log's rows, give them to the learner, and note which were not used."""
-    learner, rows, notes = recorder.learner, _log_rows(log, recorder), log.notes()
+    learner = recorder.learner
+    rows = _log_rows(log, recorder)
+    notes = log.notes()
     counted = tested = rows.pair if log.kept.all() else np.where(log.kept, rows.pair, -1)
     if np.count_nonzero(log.lost) > 1:
         # The ends of those pairs go with the time of the cuts, so only their other rows are tested.
@@ -11338,7 +11436,8 @@ class _ModelSource(_Source):
     max_steps, shows_setting = _MAX_STEPS, True
 
     def __init__(self, mdp: MDP) -> None:
-        self.mdp, self.outside_paper = mdp, _model_outside_paper(mdp)
+        self.mdp = mdp
+        self.outside_paper = _model_outside_paper(mdp)
 
     def pose(self, horizon: Any, start: Any) -> _Settings:
         """Take a run's horizon and start, if the model has none. Return what a learner is told."""
@@ -11350,7 +11449,7 @@ class _ModelSource(_Source):
                 )
             mdp = mdp._but(horizon=_read_horizon(horizon, mdp.R.size))
         if start is not None and (mdp.start is None or not mdp._start_given):
-            law = _normalised(1.0 * _read_objective_start(start, mdp._labels.states))
+            law = _normalised(_read_objective_start(start, mdp._labels.states))
             mdp = mdp._but(start=law, _start_given=True)
         self.mdp, told = mdp, "gamma reward_range available episodic horizon".split()
         return {name: getattr(mdp, name) for name in told}
@@ -11358,7 +11457,8 @@ class _ModelSource(_Source):
     def settings(self, given: _Settings) -> _Settings:
         """Add what a learner may know of the model."""
         known = self.pose(given.pop("horizon", None), given.get("start"))
-        mdp, (states, actions) = self.mdp, self.mdp._labels
+        mdp = self.mdp
+        states, actions = self.mdp._labels
         known |= {"states": states.mask(_reachable(mdp)), "actions": None}
         for name in sorted(known.keys() & given.keys()):
             raise ValueError(
@@ -11389,11 +11489,10 @@ class _ModelSource(_Source):
 
     def start(self, agent: Agent, engine: str, budget: _Budget) -> None:
         """Check that the rule can stop, and choose the engine."""
-        learner, origin, doubt = agent._learner, agent._recorder.origin, self.mdp._doubt
+        origin, doubt = agent._recorder.origin, self.mdp._doubt
         sampler = _model_sampler(self.mdp, agent._recorder, engine)
         _require_stoppable(self.mdp, agent, sampler)
-        at_will = agent.navigation == "generative"
-        learner.restate(learner.problem._replace(exhaustive=True, generative=at_will))
+        agent._learner.restate(exhaustive=True, generative=agent.navigation == "generative")
         origin.modelled = True
         if doubt and doubt not in origin.doubts:
             origin.doubts = [*origin.doubts, doubt]
@@ -11403,7 +11502,9 @@ class _ModelSource(_Source):
 def _model_sampler(mdp: MDP, recorder: _Recorder, engine: str) -> _ModelSampler:
     """Put a model's outcomes in the learner's terms."""
     codebook, learner = recorder.codebook, recorder.learner
-    A, slot, outcomes = mdp.n_actions, codebook.slot_table, mdp._outcomes
+    A = mdp.n_actions
+    slot = codebook.slot_table
+    outcomes = mdp._outcomes
     law = _no_samples(len(codebook.declared), A)._replace(
         pair=(slot[outcomes.pair // A] * A + outcomes.pair % A).astype(np.int32),
         target=slot[outcomes.target],
@@ -11448,7 +11549,8 @@ def _require_stoppable(mdp: MDP, agent: Agent, source: _ModelSampler) -> None:
 def _require_return_range(agent: Agent, outcomes: _Samples, idle: _Array) -> None:
     """Refuse a range of returns that a model's `outcomes`, or staying in an `idle` slot, leave."""
     problem = agent._learner.problem
-    slot, (low, high) = _return_outside(problem, outcomes), cast(Interval, problem.returns)
+    slot = _return_outside(problem, outcomes)
+    low, high = cast(Interval, problem.returns)
     advice = ". If costs can add up without limit, use -inf as its low end" * problem.open_ended
     if len(idle) and not low <= 0 <= high:
         slot, advice = idle[0], ". Staying there forever is free, and returns 0"
@@ -11494,7 +11596,8 @@ class _EnvironmentSource(_Source):
             raise ValueError(
                 "env is a vector environment. Pass a single one, or log its steps for certify"
             )
-        self.env, self.space = env, getattr(env, "action_space", None)
+        self.env = env
+        self.space = getattr(env, "action_space", None)
         self.names: dict[str, _Names] = {}  # of the spaces that can be listed
         self.unlisted: dict[str, str] = {}  # why the others cannot
         for kind in "state", "action":
@@ -11519,7 +11622,8 @@ class _EnvironmentSource(_Source):
     def require_same(self, agent: Agent) -> None:
         """Compare the names, which are looked up in any order."""
         for names in agent._codebook.labels:
-            own, its = _as_text([*names]), _as_text([*self.names.get(names.kind, names)])
+            own = _as_text([*names])
+            its = _as_text([*self.names.get(names.kind, names)])
             if names.full and set(own) != set(its):
                 _require_equal(f"list of {names.kind}s", own, its)
 
@@ -11528,7 +11632,7 @@ class _EnvironmentSource(_Source):
         super().start(agent, engine, budget)
         if agent.navigation == "generative":
             raise ValueError(_NEEDS_A_MODEL)
-        self.learner.restate(self.learner.problem._replace(generative=False))
+        self.learner.restate(generative=False)
         states, actions = agent._codebook.labels
         self.actions = actions.listed if "action" in self.names else actions.given()
         # The one entry of a Box may have been named by itself.
@@ -11599,7 +11703,9 @@ class _SimulatorSource(_Source):
     decides_ending = False  # whether its first outcome says if episodes can end
 
     def __init__(self, simulate: Any, vectorized: bool, executor: Any, available: Any) -> None:
-        self.simulate, self.vectorized, self.executor = simulate, vectorized, executor
+        self.simulate = simulate
+        self.vectorized = vectorized
+        self.executor = executor
         self.workers = None if isinstance(executor, ThreadPoolExecutor) else executor
         self.available = available if callable(available) else None
 
@@ -11615,7 +11721,7 @@ class _SimulatorSource(_Source):
         if "states" in given:
             given["n_states"] = _typed_names("state", given.pop("states"))
         else:
-            given["n_states"] = _typed_names("state", _first_states(given["start"]), math.inf)
+            given["n_states"] = _typed_names("state", _first_states(given["start"]), inf)
         given["n_actions"] = _typed_names("action", given.pop("actions"))
         self.decides_ending = "episodic" not in given
         if given["navigation"] == "D":
@@ -11626,7 +11732,7 @@ class _SimulatorSource(_Source):
         """Prepare the calls and their checks."""
         super().start(agent, engine, budget)
         codebook, problem = agent._codebook, self.learner.problem
-        listed = codebook.labels.states.full
+        listed = codebook.states.full
         if codebook.n_asked and not listed and not self.available:
             raise ValueError(
                 "the agent's legal actions came from a function, which an agent does not keep. "
@@ -11634,7 +11740,7 @@ class _SimulatorSource(_Source):
             )
         if not listed and np.isneginf(_value_range(problem).low).any():
             raise ValueError(f"{_BOTTOMLESS}, and the run would never stop. Give states=")
-        self.learner.restate(problem._replace(exhaustive=listed, generative=True))
+        self.learner.restate(exhaustive=listed, generative=True)
         self.recorder.origin.modelled = False
         self.check = _SimulatorCheck(
             self.recorder, budget, numba.extending.is_jitted(self.simulate)
@@ -11650,12 +11756,13 @@ class _SimulatorSource(_Source):
                 codebook.ask(self.available)
             finally:  # a spare slot keeps all actions
                 available = codebook.on_slots(codebook.available, len(problem.available), True)
-                self.learner.restate(problem._replace(available=available))
+                self.learner.restate(available=available)
         return _Translator(self.simulate, self.vectorized, self.recorder)
 
     def draw(self, limit: int) -> None:
         """Sample up to the next update, or make one trial, or repeat one."""
-        n_named, taken = len(self.caller.names.states), []
+        n_named = len(self.caller.names.states)
+        taken = []
         try:
             for batch in self.batches(limit):
                 taken.append(self.translated(batch))
@@ -11684,7 +11791,9 @@ class _SimulatorSource(_Source):
 
     def batches(self, limit: int) -> Iterable[_Batch]:
         """Check the function, and then call it."""
-        learner, caller, check = self.learner, self.caller, self.check
+        learner = self.learner
+        caller = self.caller
+        check = self.check
         named = learner.problem.available[: len(caller.names.states)]
         steps = min(learner.schedule.due - learner.steps, limit, 2**30)
         check.before_block(caller, np.flatnonzero(named).astype(np.int32), steps, self.workers)
@@ -11756,14 +11865,14 @@ class _Progress:
     """
 
     def __init__(self, enabled: bool) -> None:
-        self.due = time.monotonic() + 2 if enabled else math.inf
+        self.due = time.monotonic() + 2 if enabled else inf
         self.width = 0  # of the line to rewrite
 
     def show(self, describe: Callable[[], str]) -> None:
         """Write the line, if that is due."""
         if time.monotonic() <= self.due:
             return
-        self.due = math.inf
+        self.due = inf
         with contextlib.suppress(Exception):
             text = describe()
             if sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
@@ -11791,7 +11900,8 @@ class _Progress:
 
 
 def _status(agent: Agent) -> str:
-    history, found = agent._learner.history, not agent._learner.problem.states_listed
+    history = agent._learner.history
+    found = not agent._learner.problem.states_listed
     share = history[-1].statistic / history[-1].threshold if history else 0
     states = f", {_plural(agent.n_states, 'state')} found" * found
     return f"{agent.steps:,} steps{states}; the evidence is at {share:.1%} of what a proof needs"
@@ -11810,11 +11920,16 @@ class _Run:
         stop: str,
         max_seconds: Any = None,
     ) -> None:
-        self.began, self.first_step, self.seconds = time.monotonic(), agent.steps, math.inf
+        self.began = time.monotonic()
+        self.first_step = agent.steps
+        self.seconds = inf
         if max_seconds is not None:
             self.seconds = _real("max_seconds", max_seconds, "a positive number", lambda x: x > 0)
-        self.agent, self.learner, self.source = agent, agent._learner, source
-        self.engine, self.line = _option("engine", engine, *_ENGINES), _Progress(progress)
+        self.agent = agent
+        self.learner = agent._learner
+        self.source = source
+        self.engine = _option("engine", engine, *_ENGINES)
+        self.line = _Progress(progress)
         self.likely = _option("stop", stop, "proven", "likely") == "likely"
         most = source.max_steps if max_steps is None else _whole("max_steps", max_steps, 0)
         self.budget = _Budget(agent._recorder, most, max_steps is not None)
@@ -11834,10 +11949,13 @@ class _Run:
     def steps_left(self) -> int:
         """Show the progress, and say how many samples may be drawn next."""
         self.line.show(self.status)
-        steps, end, most = self.learner.steps, self.budget.end, self.pause
-        if self.seconds < math.inf:
+        steps = self.learner.steps
+        end = self.budget.end
+        most = self.pause
+        if self.seconds < inf:
             # Expect the pace so far, but at most double the samples before the next look.
-            taken, spent = steps - self.first_step, time.monotonic() - self.began + 1e-9
+            taken = steps - self.first_step
+            spent = time.monotonic() - self.began + 1e-9
             end = min(end, steps + math.ceil((taken + 1) * (self.seconds / spent - 1)))
             most = min(most, steps + taken + 1)
             self.budget.in_time = max(end // 10 - self.budget.origin.checked, 0) if taken else 0
@@ -11900,9 +12018,9 @@ def run(
     objective: str = "all",
     start: "_Start" = None,
     horizon: int | None = None,
-    return_range: tuple[float, float] | None = None,
+    return_range: _Range | None = None,
     gamma: float | None = None,
-    reward_range: tuple[float, float] | None = None,
+    reward_range: _Range | None = None,
     states: int | _NameList = None,
     actions: int | _NameList = None,
     available: "_Available" = None,
@@ -12065,7 +12183,7 @@ def run_many(
     objective: str = "all",
     start: "_Start" = None,
     horizon: int | None = None,
-    return_range: tuple[float, float] | None = None,
+    return_range: _Range | None = None,
     navigation: "_Navigation" = "D",
     exploration: str | float | None = None,
     m: int | None = None,
@@ -12136,7 +12254,7 @@ def _replicate(mdp: MDP, settings: _Settings, seed: int) -> tuple[int, Result]:
     return seed, run(mdp, **seeded)
 
 
-def _on(executor: Executor, replicate: Callable[..., Any], seeds: list[int]) -> _Runs:
+def _on(executor: Executor, replicate: _Function, seeds: list[int]) -> _Runs:
     """Yield each run's seed and result, from the user's executor."""
     futures = [executor.submit(replicate, seed=seed) for seed in seeds]
     try:
@@ -12147,7 +12265,7 @@ def _on(executor: Executor, replicate: Callable[..., Any], seeds: list[int]) -> 
             future.cancel()
 
 
-def _in_parallel(replicate: Callable[..., Any], seeds: list[int]) -> _Runs:
+def _in_parallel(replicate: _Function, seeds: list[int]) -> _Runs:
     """Yield each run's seed and result, from joblib's workers if there can be any."""
     if len(seeds) < 2 or not _importable() or not importlib.util.find_spec("joblib"):
         yield from map(replicate, seeds)

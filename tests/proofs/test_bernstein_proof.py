@@ -57,7 +57,7 @@ def learn(case, inflate):
     shift = case.end_reward * case.B  # here, rewards start at 0
     rule = SimpleNamespace(tv=tv, leak=leak, up=up, down=down, noise=noise, slack=slack)
     vars(rule).update(reach=np.array([above, below]), excess=last.excess, regret=last.gap_bounds)
-    vars(rule).update(policy=model.solution.policy, values=model.solution.values + shift)
+    vars(rule).update(policy=model.policy, values=model.values + shift)
     vars(rule).update(bounds=np.add(last.values, shift), q=proof.q_low + shift, losses=proof.losses)
     vars(rule).update(problem=problem, proof=proof)
     if known is last.errors:

@@ -171,7 +171,7 @@ def test_too_many_names_pairs_or_steps_are_refused():
 
 @pytest.mark.slow
 def test_the_dense_bounds_wait_until_a_thousand_states_have_enough_samples(monkeypatch):
-    dense = watch(monkeypatch, "_solved_model")
+    dense = watch(monkeypatch, "_SolvedModel")
     following = np.random.default_rng(0).integers(1000, size=(1000, 2, 3))
 
     def simulate(s, a, rng):
