@@ -3725,7 +3725,9 @@ def _plausible_models(certificate: _BernsteinTest, policy: _Array | None) -> Ite
     more_states = ~certificate.empirical.seen.all()
     returns = np.nan_to_num(_value_range(problem), posinf=0, neginf=0)[:, 0]
     unseen_end = problem.episodic and _END not in samples.target
-    novelty = (more_states or unseen_end) / (1 + np.minimum(n / 20, len(samples.pair) / 4))
+    # The odds against a new thing. Among very many pairs, few can each hide one.
+    odds = np.minimum(n / 20, len(samples.pair) / 4) + len(pairs) / 50
+    novelty = (more_states or unseen_end) / (1 + odds)
     played = policy is not None and policy.any(0).take(pairs)
     pair = np.append(samples.pair, pairs)
     counts = np.append(samples.count, doubts | (n == 0))
@@ -3800,17 +3802,18 @@ class _Improvement:
                 _q_values(problem, *model, x) - x[..., None]
                 for model, x in zip(models, values[-1], strict=True)
             ]
-            noise = np.std(advantages, 0) + 1e-9 * (1 + np.abs(values[-1]).max())
+            rounding = 1e-9 * (1 + np.abs(values[-1]).max())
+            noise = np.std(advantages, 0) + rounding
             scores = judged * np.mean(advantages, 0) / noise
+            gains = -(old * advantages).sum(3)  # over the old action, given the other changes
             # Among many rivals some look good by chance, so the first change needs more.
             by_chance = math.sqrt(2 * math.log1p((judged > old).sum())) * (len(values) == 1)
-            if scores.max() <= max(by_chance, 2) or len(values) > 30:
+            regretted = gains.mean(0)[..., None] < -rounding  # later changes can undo a gain
+            if (scores.max() <= max(by_chance, 2) and not regretted.any()) or len(values) > 30:
                 break
-            better = (scores > 2).any(2, keepdims=True)
             best = _one_hot(((scores - 2) * noise).argmax(2), problem)
-            self.policy = np.where(better, best, self.policy)
-        # The gain over the old action, once the others are changed.
-        gains = -(old * advantages).sum(3)
+            kept = np.where(regretted, old, self.policy)
+            self.policy = np.where((scores > 2).any(2, keepdims=True), best, kept)
         self.gains = gains.mean(0)
 
         starts = certificate.samples.starts if problem.start is None else problem.start
@@ -3821,6 +3824,7 @@ class _Improvement:
         low, high = np.quantile(np.subtract(values[-1], values[0])[:, 0] @ origin[0], [0.1, 0.9])
         # Changes were chosen because they look good, so each may be too high by its error or more.
         self.gain = low - 1.5 * (visits.sum(2) * gains.std(0)).sum(), high
+        self.blind = visits.sum(where=own_samples < _JUDGED) / visits.sum()  # a share of the steps
         # A thin pair matters as often as the policy is in its state, and twice so if it is played.
         visits = visits.sum(0)
         order = _descending(visits + visits.sum(1, keepdims=True))
@@ -6370,7 +6374,7 @@ class MDP(_Guarded):
     _ADJUSTABLE: ClassVar = {"gamma": _discount}
     _start_given = True  # false where a reader chose `start`, which then cannot be an objective
     _staged = False  # whether every move leads to a later stage
-    _written: Any = None  # the outcomes before dead ends were finished, if the user did not choose
+    _written: Any = None  # the outcomes as the user gave them, if there are dead ends
 
     def __init__(
         self,
@@ -6426,7 +6430,7 @@ class MDP(_Guarded):
         self.available = _frozen(outcomes.cover(S, A))
         self.R = _frozen(self._outcomes.mean_rewards(S, A, self.reward_range[0]))
         self._built = True
-        if self._written:
+        if self._written and not dead_ends:
             _warn_of_free_exit(self)
         return self
 
@@ -6434,32 +6438,41 @@ class MDP(_Guarded):
         """Finish or forbid the states with no action. Either way, they become terminal."""
         S, A = self._labels.shape
         show = self._labels.states.show
-        forbids = meaning is not None and _option("dead_ends", meaning, *_DEAD_ENDS) == "forbidden"
-        if forbids:
+        self._dead_ends = None if meaning is None else _option("dead_ends", meaning, *_DEAD_ENDS)
+        written = outcomes
+        dead = stuck = outcomes.cover(S, A).sum(1) == 0
+        if forbids := meaning == "forbidden":
             means = outcomes.mean_rewards(S, A)
             with _naming(show):
                 safe = _safe_pairs(outcomes.dynamics(means, self._terminal), self._open_ended)
             outcomes = outcomes.take(safe.take(outcomes.pair))
-        dead = outcomes.cover(S, A).sum(1) == 0
+            dead = safe.sum(1) == 0
         self._forbidden, self._terminal = dead & forbids, self._terminal | dead
         if not dead.any():
             return outcomes
-        if meaning is None:
-            if (dead & listed).any():
-                raise ValueError(
-                    f"{show((dead & listed).argmax())} has no available action: its rows of P are "
-                    f"zero or its rewards -inf. {_CHOOSE_DEAD_ENDS}"
-                )
-            self._written = outcomes
-        lost = self._forbidden * (dead.all() if self.start is None else self.start)
-        if lost.any():
+        self._written = written
+        if meaning is None and (dead & listed).any():
             raise ValueError(
-                f"the start includes {show(lost.argmax())}, from which no policy is sure to avoid "
-                "a forbidden dead end"
+                f"{show((dead & listed).argmax())} has no available action: its rows of P are "
+                f"zero or its rewards -inf. {_CHOOSE_DEAD_ENDS}"
             )
+        if self.horizon and (dead > stuck).any():
+            _warn(
+                f"{show((dead > stuck).argmax())} is forbidden at every step, though the horizon "
+                "may come before its dead end. To allow for that, build a model without dead_ends, "
+                'and use MDP.from_stages([mdp] * horizon, dead_ends="forbidden")'
+            )
+        self._require_safe(dead.all() if self.start is None else self.start)
         finished = dead & ~self._forbidden
         outcomes = outcomes._replace(ends=outcomes.ends | finished[outcomes.state])
         return outcomes.with_loops(dead, np.zeros(S), finished, A)
+
+    def _require_safe(self, start: Any) -> None:
+        if (lost := self._forbidden * start).any():
+            raise ValueError(
+                f"an episode may start in {self._labels.states.show(lost.argmax())}, from which no "
+                "policy is sure to avoid a forbidden dead end"
+            )
 
     def _set_rewards(self, outcomes: _Outcomes, reward_range: Any, bernoulli: Any) -> None:
         """Check the rewards that can be paid. Keep their range, and the outcomes clipped to it."""
@@ -6686,7 +6699,8 @@ class MDP(_Guarded):
             What each state is worth after the last step, if the episode has not ended before. An
             array follows the states of the last stage. A state that a dict leaves out is worth 0.
         **options
-            As for `MDP`. `dead_ends` is "forbidden" by default if a stage has forbidden states.
+            As for `MDP`. Dead ends are found in the joined model, so a state with no action in one
+            stage may go on in the next. By default `dead_ends` is that of the stages.
 
         Returns
         -------
@@ -6706,8 +6720,11 @@ class MDP(_Guarded):
         if first.start is not None and first._start_given:
             start = _start_by_name(first.start, first._labels.states)
             options.setdefault("start", {(0, state): x for state, x in start.items()})
-        if any(stage._forbidden.any() for stage in stages):
-            options.setdefault("dead_ends", "forbidden")
+        for meaning in {stage._dead_ends for stage in stages if "dead_ends" not in options} - {
+            None
+        }:
+            if options.setdefault("dead_ends", meaning) != meaning:
+                raise ValueError(f"the stages differ in dead_ends. {_CHOOSE_DEAD_ENDS}")
         mdp = cls.__new__(cls)
         mdp._staged = True
         return mdp._build(draft, first.gamma, **options)
@@ -6890,12 +6907,12 @@ def _read_stages(stages: list[MDP], final_values: Any) -> _Draft:
         # A state with no rows in one stage may have some in the next.
         pair, following, probability, reward, ends = stage._written or stage._outcomes
         s, a = np.divmod(pair, stage.n_actions)
-        reward = np.where(stage._terminal[s], 0.0, reward)
-        reward[stage._forbidden[s]] = -inf
-        ends = ends | stage._terminal[s]
+        terminal = (stage._terminal & ~stage._forbidden)[s]
+        reward = np.where(terminal, 0.0, reward)
+        ends = ends | terminal
         if step == len(stages) - 1:
             final = _read_values("final_values", final_values, stage._labels.states)[following]
-            reward += np.where(ends, 0, stage.gamma * final)
+            reward += np.where(ends, 0, (stage.gamma or 1e-300) * final)  # -inf stays at gamma = 0
             ends[:] = True
         rows.append((state[s], action[a], S + state[following], probability, reward, ends))
     draft = _read_rows(*map(np.concatenate, zip(*rows, strict=True)))
@@ -8431,7 +8448,12 @@ class _Translator:
 
     def make_table(self, states: _Array) -> None:
         """Make a table of the slots, indexed by a state's parts, if those are small integers."""
-        if states.dtype.kind == "i" and states.ndim <= 2 and states.min() >= 0:
+        if (
+            states.dtype.kind == "i"
+            and states.ndim <= 2
+            and states[0].size < 32
+            and states.min() >= 0
+        ):
             parts = states.reshape(len(states), -1).T
             if (parts.max(1) + 1.0).prod() <= 10**6:
                 self.table = np.full(parts.max(1) + 1, -1, np.int32)
@@ -8795,6 +8817,7 @@ class _Budget:
         # Earlier checks count too, but a run that is given a few more steps must get some.
         self.end = max_steps - min(self.origin.checked, room // 2)
         self.spare = max(min(room // 10, max_steps // 10 - self.origin.checked), 0)
+        self.deadline = inf
         self.in_time = _MAX_STEPS  # the samples for checks that `max_seconds` seems to allow
 
     def charge(self, n: int) -> None:
@@ -9149,6 +9172,12 @@ class _Evidence:
     def by_state(self, table: _Array, fill: Any) -> _Array:
         """Turn a table over steps and slots into one as users see it."""
         return _outward(self.codebook.on_states(table, fill, axis=1), self.problem.horizon)
+
+    def look_up(self, table: _Array, state: Any, step: Any) -> Any:
+        """Return the entry of a state in a table as users see it."""
+        only = state is None and len(self.states) == 1
+        index = 0 if only else self.codebook.states.index("state", state)
+        return _at_step(table, self.problem.horizon, step)[index]
 
     def or_terminal(self, bounds: Interval) -> Interval:
         """Allow that a state which never occurred is terminal, and so worth 0."""
@@ -9990,6 +10019,7 @@ class Review:
         self.gain = Interval(*(unit * np.array(found.gain)).tolist())
         self._where = "at the start" if found.at_start else "on average over the states sampled"
         self.unjudged = evidence.named_pairs(found.unjudged)
+        self._blind = found.blind
 
         changed = np.argwhere((found.policy != old).any(2))
         step, slot = changed[_descending(found.gains[tuple(changed.T)])].T
@@ -10014,12 +10044,15 @@ class Review:
         choice = {actions[a]: float(chances[a]) for a in np.flatnonzero(chances)}
         return choice if len(choice) > 1 else actions[chances.argmax()]
 
-    def action(self, state: "_Name | ArrayLike", step: int = 0) -> "_Name | dict[_Name, float]":
+    def action(
+        self, state: "_Name | ArrayLike" = None, step: int = 0
+    ) -> "_Name | dict[_Name, float]":
         """Look up the action of the changed policy.
 
         Parameters
         ----------
         state : state
+            You can leave it out if there is only one state.
         step : int
             The steps already taken, if there is a horizon.
 
@@ -10028,9 +10061,7 @@ class Review:
         action, or dict
             Where the policy is random, a dict holds the probability of each action.
         """
-        evidence = self._summary.evidence
-        index = evidence.codebook.states.index("state", state)
-        return self._choice(_at_step(self._table, evidence.problem.horizon, step)[index])
+        return self._choice(self._summary.evidence.look_up(self._table, state, step))
 
     def _parts(self) -> tuple[str, _Lines]:
         summary, states = self._summary, self.changes["state"]
@@ -10049,6 +10080,8 @@ class Review:
         headline = (
             f"The samples suggest {_plural(len(states), 'change')} to the policy (estimated)."
         )
+        if self._blind > 0.01:
+            headline += f" But they are too few to judge {self._blind:.0%} of its steps."
         return summary.framed(headline, lines)
 
     def __repr__(self) -> str:
@@ -10360,9 +10393,7 @@ class Result:
         -------
         action
         """
-        only = state is None and len(self.states) == 1
-        index = 0 if only else self._evidence.codebook.states.index("state", state)
-        return _plain(_at_step(self.policy, self._evidence.problem.horizon, step)[index])
+        return _plain(self._evidence.look_up(self.policy, state, step))
 
     def table(self, step: int = 0) -> _Table:
         """Make a table with a row for each state, ready for ``pandas.DataFrame``.
@@ -11450,6 +11481,7 @@ class _ModelSource(_Source):
             mdp = mdp._but(horizon=_read_horizon(horizon, mdp.R.size))
         if start is not None and (mdp.start is None or not mdp._start_given):
             law = _normalised(_read_objective_start(start, mdp._labels.states))
+            mdp._require_safe(law)
             mdp = mdp._but(start=law, _start_given=True)
         self.mdp, told = mdp, "gamma reward_range available episodic horizon".split()
         return {name: getattr(mdp, name) for name in told}
@@ -11811,7 +11843,8 @@ class _SimulatorSource(_Source):
         work = partial(work, learner.samples.pooled)
         if self.executor:
             return _finished(self.executor, work, tasks)
-        return itertools.starmap(work, tasks)
+        # Some pairs may be far slower than those so far, so the clock is read between batches too.
+        return (work(*task) for task in tasks if time.monotonic() < check.budget.deadline)
 
     def translated(self, batch: _Batch) -> _Samples:
         """Put a batch in the learner's terms."""
@@ -11922,9 +11955,6 @@ class _Run:
     ) -> None:
         self.began = time.monotonic()
         self.first_step = agent.steps
-        self.seconds = inf
-        if max_seconds is not None:
-            self.seconds = _real("max_seconds", max_seconds, "a positive number", lambda x: x > 0)
         self.agent = agent
         self.learner = agent._learner
         self.source = source
@@ -11933,6 +11963,9 @@ class _Run:
         self.likely = _option("stop", stop, "proven", "likely") == "likely"
         most = source.max_steps if max_steps is None else _whole("max_steps", max_steps, 0)
         self.budget = _Budget(agent._recorder, most, max_steps is not None)
+        if max_seconds is not None:
+            seconds = _real("max_seconds", max_seconds, "a positive number", lambda x: x > 0)
+            self.budget.deadline = self.began + seconds
         self.pause = agent.steps if self.likely else most  # the step of the next look at the result
         self.status = partial(_status, agent)
 
@@ -11952,11 +11985,12 @@ class _Run:
         steps = self.learner.steps
         end = self.budget.end
         most = self.pause
-        if self.seconds < inf:
+        if self.budget.deadline < inf:
             # Expect the pace so far, but at most double the samples before the next look.
             taken = steps - self.first_step
-            spent = time.monotonic() - self.began + 1e-9
-            end = min(end, steps + math.ceil((taken + 1) * (self.seconds / spent - 1)))
+            now = time.monotonic()
+            pace = (taken + 1) / (now - self.began + 1e-9)
+            end = min(end, steps + math.ceil(pace * (self.budget.deadline - now)))
             most = min(most, steps + taken + 1)
             self.budget.in_time = max(end // 10 - self.budget.origin.checked, 0) if taken else 0
         self.learner.budget = 0 if self.likely else end
@@ -11976,10 +12010,10 @@ class _Run:
                 return evidence, "likely"
             if learner.steps >= self.budget.end:
                 return evidence, "max_steps"
-            if time.monotonic() - self.began >= self.seconds:
+            if time.monotonic() >= self.budget.deadline:
                 return evidence, "max_seconds"
             if self.likely:
-                self.pause = max(math.ceil(1.5 * learner.steps), learner.uniform.size)
+                self.pause = max(math.ceil(1.5 * learner.steps), 10 * learner.uniform.size)
 
     def finish(self) -> Result:
         """Do the whole run, and lose no sample to an exception."""

@@ -176,6 +176,13 @@ def test_a_likely_stop_allows_for_a_state_or_an_end_that_no_sample_has_shown(
     assert np.mean([result.action("home") != right for result in results]) <= 0.1
 
 
+@pytest.mark.filterwarnings("ignore:every pair gave one outcome")
+def test_a_likely_stop_waits_for_ten_samples_a_pair():
+    known = {"states": 1, "actions": 2, "gamma": 0, "reward_range": (0, 1), "epsilon": 0.3}
+    result = run(lambda s, a, rng: (s, 0.5), **known, stop="likely", seed=0)
+    assert result.steps == 20 and "probably" in result.reason
+
+
 @pytest.mark.parametrize("options", [{"stop": "likely"}, {"stop": "soon", "epsilon": 0.1}])
 def test_a_likely_stop_needs_epsilon_and_a_known_name(options):
     for call in run, lambda mdp, **x: mdpnas.run_many(mdp, 2, **x):

@@ -47,6 +47,21 @@ def test_nothing_is_changed_on_noise_or_on_few_samples(pulls):
     assert "0 changes" in repr(review) and "0 changes" in review._repr_html_()
 
 
+def test_a_review_says_so_if_it_cannot_judge_the_policy():
+    result = arms((0, 5), (900, 1000))
+    assert "too few to judge 100%" in repr(result.review(0)).splitlines()[0]
+    assert "too few" not in repr(result.review(1)) and result.review(1).action() == 1
+
+
+def test_a_change_that_a_later_change_makes_useless_is_taken_back():
+    # At first it pays to avoid state 1. Once its action is changed, going there is a little better.
+    rows = [(0, 0, 0.0, 1), (0, 1, 0.4, 2), (1, 0, 0.0, 2), (1, 1, 1.0, 2), (1, 1, 0.0, 2)]
+    states, actions, rewards, following = np.transpose(rows)
+    log = states, actions, rewards, following, following == 2
+    review = certify(*log, counts=[50, 50, 50, 25, 25], gamma=0.9).review(0)
+    assert review.policy.tolist() == [0, 1] and (review.changes["gain"] > 0).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",

@@ -105,6 +105,17 @@ def test_a_start_that_cannot_be_saved_is_refused():
         model(rows, dead_ends="forbidden", start={"ok": 0.5, "edge": 0.5})
     with pytest.raises(ValueError, match="dead end"):
         model(MACHINE[:1], dead_ends="forbidden")
+    with pytest.raises(ValueError, match=r"start.*'edge'.*dead end"):
+        run(model(rows, dead_ends="forbidden"), start="edge", objective="start", epsilon=1)
+
+
+def test_a_dead_end_beyond_the_horizon_points_to_stages():
+    rows = [("a", "stay", "a", 1, 0), ("a", "go", "b", 1, 10), ("b", "go", "c", 1, 10)]
+    rows += [("c", "go", "dead", 1, 0)]
+    with pytest.warns(UserWarning, match="every step.*from_stages"):
+        model(rows, dead_ends="forbidden", horizon=2)
+    staged = MDP.from_stages([model(rows)] * 2, dead_ends="forbidden")
+    assert policy_iteration(staged).values[0] == 19
 
 
 @pytest.mark.parametrize(

@@ -209,6 +209,15 @@ def test_states_that_floats_would_merge_stay_apart_or_are_refused():
         learn(numba.njit(stay), states=states)
 
 
+def test_a_vectorised_state_may_have_more_parts_than_an_array_has_axes():
+    def simulate(state, action, rng):
+        state[:, 0] = action
+        return state, rng.random(len(state))
+
+    result = learn(simulate, states=None, start=(0,) * 81, vectorized=True, max_steps=500)
+    assert len(result.states) == 2
+
+
 def test_a_stray_state_gets_advice_that_a_simulator_can_follow():
     with pytest.raises(ValueError, match=r"(?m)declared.*\b4$"):
         learn(lambda s, a, rng: (s + 1, 0), states=range(4))

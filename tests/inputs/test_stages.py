@@ -97,6 +97,22 @@ def test_a_state_with_no_rows_in_one_stage_goes_on_in_the_next():
     assert by_name(mdp) == {(0, "young"): 15, (1, "old"): 10, (1, "wise"): 15}
 
 
+@pytest.mark.parametrize("meaning", ["finished", "forbidden"])
+def test_dead_ends_are_found_in_the_joined_model(meaning):
+    first = rows_model([("A", "slow", "A", 1, 0), ("A", "fast", "B", 1, 5)], 0.9, dead_ends=meaning)
+    second = [("A", "stay", "A", 1, 0), ("B", "stay", "B", 1, 1)]
+    assert by_name(MDP.from_stages([first, rows_model(second, 0.9)]))[0, "A"] == 5.9
+    other = rows_model(second, 0.9, dead_ends=({"finished", "forbidden"} - {meaning}).pop())
+    with pytest.raises(ValueError, match="differ in dead_ends"):
+        MDP.from_stages([first, other])
+    assert by_name(MDP.from_stages([first, other], dead_ends=meaning))[0, "A"] == 5.9
+
+
+def test_a_final_value_of_minus_infinity_forbids_even_at_gamma_zero():
+    mdp = MDP.from_stages([rows_model(SHOP, 0)], {"empty": -np.inf}, dead_ends="forbidden")
+    assert policy_iteration(mdp).action((0, "full")) == "keep"
+
+
 def test_an_episode_that_ended_gets_no_final_value():
     ends = MDP([[[0.5, 0.5]], [[0, 1]]], [[2], [0]], 1, terminated=[0, 1])
     assert by_name(MDP.from_stages([ends] * 2, [8, 100]))[0, 0] == 2 + 1 + 8 / 4
@@ -110,7 +126,7 @@ def test_a_dead_end_of_a_later_stage_is_avoided_in_time():
     assert plan.forbidden.tolist() == [(step, "empty") for step in range(3)]
     strict = rows_model(SHOP[:2], dead_ends="forbidden")
     plan = policy_iteration(MDP.from_stages([day, strict, day]))
-    assert [plan.action((step, "full")) for step in range(3)] == ["keep", "keep", "sell"]
+    assert plan.forbidden.tolist() == [(1, "empty")] and plan.action((0, "full")) == "keep"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Under a budget, a run aims at a good policy. The budget may be samples or seconds."""
 
+import itertools
 import time
 
 import numpy as np
@@ -160,6 +161,19 @@ def test_a_run_against_the_clock_still_checks_its_batches(monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: system.now)
     with pytest.raises(ValueError, match="not independent"):
         run(reseeds, **known, vectorized=True, max_seconds=10**6, progress=False)
+
+
+@pytest.mark.slow
+def test_a_block_of_slow_samples_is_cut_short_by_the_clock(monkeypatch):
+    def simulate(s, a, rng):
+        system.now += 1 if next(calls) < 1000 else 100
+        return s, rng.random()
+
+    system, calls = Clocked(), itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: system.now)
+    known = {"states": 3, "actions": 2, "gamma": 0.9, "reward_range": (0, 1), "seed": 0}
+    result = run(simulate, **known, max_seconds=3000, progress=False)
+    assert system.now < 9000 and "max_seconds" in result.reason
 
 
 def test_a_proof_or_max_steps_may_come_before_the_time_is_up():
