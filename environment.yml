@@ -7,7 +7,7 @@ dependencies:
   - numba>=0.61
   - numpy>=1.26
   - scipy>=1.13
-  - matplotlib>=3.8
+  - matplotlib>=3.8.2
   - jupyter
   - pip
   - pip:

@@ -126,7 +126,8 @@ def test_a_dead_end_of_a_later_stage_is_avoided_in_time():
     assert plan.forbidden.tolist() == [(step, "empty") for step in range(3)]
     strict = rows_model(SHOP[:2], dead_ends="forbidden")
     plan = policy_iteration(MDP.from_stages([day, strict, day]))
-    assert plan.forbidden.tolist() == [(1, "empty")] and plan.action((0, "full")) == "keep"
+    assert plan.forbidden.tolist() == [(0, "empty"), (1, "empty")]
+    assert plan.action((0, "full")) == "keep"
 
 
 @pytest.mark.parametrize(
