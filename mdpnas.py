@@ -27,11 +27,12 @@ Start from what you have::
     run(env, gamma=0.95, reward_range=(0, 1), epsilon=0.05)   # only its reset() and step()
     Agent(n_states=16, n_actions=4, gamma=0.95)               # your own loop: act, observe, result
 
-Each gives a `Result`. It prints a summary, plots, and bounds or estimates other policies. With
-``stop="likely"``, a run ends far sooner, on an estimate instead of a proof. `resume` continues a
-run, and `run_many` repeats a run in parallel. For a known model there are `policy_iteration` and
-`evaluate_policy`, and the paper's `hardness`, `upper_bound`, `oracle_allocation` and
-`lower_bound`. From a shell, try ``python -m mdpnas --help``.
+Each gives a `Result`. It prints a summary, plots, and bounds or estimates other policies. Its
+`review` says what to change in a policy of yours. With ``max_steps`` or ``max_seconds``, a run
+gives the best policy for that budget. With ``stop="likely"``, it ends far sooner, on an estimate
+instead of a proof. `resume` continues a run, and `run_many` repeats a run in parallel. For a known
+model there are `policy_iteration` and `evaluate_policy`, and the paper's `hardness`, `upper_bound`,
+`oracle_allocation` and `lower_bound`. From a shell, try ``python -m mdpnas --help``.
 
 The guarantee assumes that the state holds everything that matters, that the system does not change,
 that rewards stay in the declared range, and that no sample was dropped because of its outcome.
@@ -10209,8 +10210,7 @@ class Result:
         """An estimate of the policy's loss. It is not proven, and it is never above `loss_bound`.
 
         Forty models are drawn at random to fit the samples. In 90% of them, the policy loses at
-        most this much. The estimate cannot know about a rare move to a bad state if no sample
-        showed it.
+        most this much. The estimate can miss a rare move to a bad state if no sample showed it.
         """
         return self._evidence.likely_loss()
 
@@ -12113,7 +12113,8 @@ def run(
         The same seed gives the same result. It also seeds an environment.
     max_steps : int, optional
         The most samples to ask for. The checks of a simulator count too, and take at most a tenth.
-        The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an environment.
+        The default is 10**15 on an MDP, 10**10 on a simulator, and 10**8 on an environment. If
+        a proof is out of reach, a run that can sample any pair aims at a good policy instead.
     max_seconds : float, optional
         Stop sampling after about this time. The result is then built, which can take some seconds
         more on a large problem. The samples depend on the clock, so a seed does not repeat them.
