@@ -1987,6 +1987,11 @@ class _EmpiricalModel:
         return np.hypot(self.between(entries), self.within())
 
 
+def _start_weights(problem: _Problem, samples: _Samples) -> _Array:
+    """Weigh the states by the declared start, or else by the starts that were observed."""
+    return samples.starts if problem.start is None else problem.start
+
+
 def _one_hot(policy: _Array, problem: _Problem) -> _Array:
     """Turn the indices of actions into a mask, with one more axis."""
     return policy[..., None] == np.arange(problem.n_actions)
@@ -3273,7 +3278,7 @@ def _interval_allocation(certificate: _BernsteinTest, objective: str) -> _Array:
     # Weigh each step and state by how much its own bound stands in the way of a stop.
     if objective == "start":
         origin = np.zeros(claim.losses.shape)
-        origin[0] = empirical.moves.starts if problem.start is None else problem.start
+        origin[0] = _start_weights(problem, empirical.moves)
     else:
         doubts = claim.losses if problem.epsilon else (values.high - values.low) * ~claim.decided
         origin = _ratio(doubts * certificate.claimed, doubts.max()) ** 4
@@ -3474,6 +3479,9 @@ def _navigable_shares(
     return shares
 
 
+_NEARLY_ONE = 1 - 1e-7  # the largest discount of an estimated model, whose episodes may never end
+
+
 def _planned(
     problem: _Problem, P: _Matrix, R: _Array, guess: _Array | None, rough: bool = False
 ) -> _Solution:
@@ -3483,14 +3491,14 @@ def _planned(
         return _backward_induction(P, R, problem.gamma, problem.horizon)
     if guess is not None:  # an action may have turned out to be unavailable
         guess = (_one_hot(guess, problem) + 2 * problem.available).argmax(1)
-    gamma = min(problem.gamma, 1 - 1e-7)
+    gamma = min(problem.gamma, _NEARLY_ONE)
     solution = _policy_iteration(P, R, gamma, guess, rough and P.size > 10**5)
     return _Solution(*(table[None] for table in solution))
 
 
 def _estimated_values(problem: _Problem, P: _Matrix, R: _Array, policy: _Array) -> _Array:
     """Evaluate a policy of probabilities on an estimated model, in which it may never end."""
-    return _policy_values(P, R, policy, min(problem.gamma, 1 - 1e-7), problem.horizon)
+    return _policy_values(P, R, policy, min(problem.gamma, _NEARLY_ONE), problem.horizon)
 
 
 def _q_values(problem: _Problem, P: _Matrix, R: _Array, values: _Array) -> _Array:
@@ -3514,7 +3522,7 @@ def _doubt_weights(problem: _Problem, samples: _Samples, guess: _Array) -> tuple
     that it visits. The sum of visits * error is least where n is in proportion to its 2/3 power.
     """
     n = samples.visits()
-    start = samples.starts if problem.start is None else problem.start
+    start = _start_weights(problem, samples)
     in_reach = samples.seen() | (start > 0) | problem.states_listed
     untried = problem.available & in_reach[:, None] & (n == 0)
     if untried.sum() > n.sum() / 50:  # these find more states, so planning can wait
@@ -3817,7 +3825,7 @@ class _Improvement:
             self.policy = np.where((scores > 2).any(2, keepdims=True), best, kept)
         self.gains = gains.mean(0)
 
-        starts = certificate.samples.starts if problem.start is None else problem.start
+        starts = _start_weights(problem, certificate.samples)
         self.at_start = starts.any()
         origin = np.zeros(old.shape[:2])
         origin[0] = _normalised(starts if self.at_start else n.sum(1))
